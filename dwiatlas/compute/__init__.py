@@ -1,0 +1,1 @@
+"""What compiled kernels stand on: compilation, vector lanes, threads and a solver."""

@@ -1,0 +1,65 @@
+"""Numba compilation, with a disk cache that is safe to trust.
+
+Numba's own cache misses edits to helpers in other files, and fails at import when nothing is
+writable. Here a module's cache folder is named by its source and that of the helpers it imports.
+"""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import xxhash
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No "nnan" or "ninf": the guards against bad indices rely on comparisons with NaN.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, so threads can share the work."""
+    root = _cache_root()
+    if root is None:
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(root / _source_digest(function.__module__))
+    try:
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and inline it there."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@cache
+def _source_digest(module_name: str) -> str:
+    module = sys.modules[module_name]
+    digest = xxhash.xxh3_64()
+    for path in (module.__file__, __file__, Path(__file__).with_name("lanes.py")):
+        digest.update(Path(str(path)).read_bytes())
+    helpers = [value for value in vars(module).values() if numba.extending.is_jitted(value)]
+    for other in sorted({found.py_func.__module__ for found in helpers} - {module_name}):
+        digest.update(_source_digest(other).encode())
+    return digest.hexdigest()
+
+
+@cache
+def _cache_root() -> Path | None:
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    for parent in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache)):
+        folder = Path(parent, "dwiatlas").absolute()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None

@@ -1,0 +1,111 @@
+"""Settings from a preset, a file and single overrides, and back to TOML."""
+
+import difflib
+import tomllib
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from dwiatlas.configs.settings import Settings
+from dwiatlas.errors import InputError
+
+FORMAT_VERSION = 1
+"""Of the atlas folder and its `config.toml`."""
+
+_PRESETS = files("dwiatlas.configs") / "presets"
+
+
+def preset_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())
+
+
+def load_settings(
+    *,
+    preset: str | None = None,
+    config: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Settings:
+    """The defaults, then a preset, then a TOML file, then `{"section.key": value}` overrides."""
+    layers: list[tuple[str, Mapping[str, Any]]] = []
+    if preset is not None:
+        if preset not in preset_names():
+            raise InputError(f"no preset {preset!r}; the presets are {', '.join(preset_names())}")
+        layers.append((f"preset {preset}", _read((_PRESETS / f"{preset}.toml").read_bytes())))
+    if config is not None:
+        layers.append((str(config), _read_file(Path(config))))
+    layers.append(("settings", overrides or {}))
+
+    known = dict(flattened(Settings().model_dump()))
+    nested: dict[str, Any] = {}
+    origins: dict[str, str] = {}
+    for origin, layer in layers:
+        for name, value in flattened(layer):
+            if name not in known:
+                raise InputError(f"{origin}: unknown setting {name!r}{_suggestion(name, known)}")
+            section, _, key = name.rpartition(".")
+            (nested.setdefault(section, {}) if section else nested)[key] = value
+            origins[name] = origins[section] = origin
+    try:
+        return Settings.model_validate(nested)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = ".".join(map(str, problem["loc"][:2]))
+        given = "" if isinstance(problem["input"], dict) else f" (got {problem['input']!r})"
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"{origins.get(name, 'settings')}: {name}: {cause}{given}") from None
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where VALUE is TOML, a list without its brackets, or a bare word."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set takes KEY=VALUE, such as demons.field_sigma=1 (got {text!r})")
+    for candidate in (value, f"[{value}]" if "," in value else ""):
+        try:
+            return key, tomllib.loads(f"value = {candidate}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return key, value
+
+
+def to_toml(settings: Settings) -> str:
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings.model_dump()})
+
+
+def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _read(content: bytes) -> dict[str, Any]:
+    return tomllib.loads(content.decode("utf-8-sig"))
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        values = _read(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    version = values.pop("format_version", FORMAT_VERSION)
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r}, and this dwiatlas reads up to "
+            f"{FORMAT_VERSION}; upgrade dwiatlas"
+        )
+    return values
+
+
+def _suggestion(name: str, known: Mapping[str, Any]) -> str:
+    same_key = [other for other in known if other.endswith(f".{name.rpartition('.')[2]}")]
+    near = same_key or difflib.get_close_matches(name, known, 1, 0.5)
+    return f"; did you mean {' or '.join(near)}?" if near else ""

@@ -1,0 +1,117 @@
+"""Every setting, with its default. `docs/settings.md` explains them."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Order = Literal[2, 4, 6, 8]
+Positive = Annotated[float, Field(gt=0)]
+Width = Annotated[float, Field(ge=0, le=20)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class NormaliseSettings(Section):
+    bias_order: Annotated[int, Field(ge=0, le=6)] = 3
+
+
+class ReconSettings(Section):
+    model: Literal["csd", "qball", "csa"] = "csd"
+    order: Order = 8
+    response: Literal["auto", "fa"] = "auto"
+    smoothness: Annotated[float, Field(ge=0)] = 0.006
+    sh_basis: Literal["mrtrix", "tournier07-legacy", "descoteaux07", "descoteaux07-legacy"] = (
+        "mrtrix"
+    )
+
+
+class AffineSettings(Section):
+    metric: Literal["sh", "hellinger"] = "sh"
+    start: Literal["typical", "centred"] = "typical"
+    search: bool = True
+    rounds: Annotated[int, Field(ge=1, le=10)] = 2
+
+
+class FeatureSettings(Section):
+    order: Order = 4
+    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 1.0, 1.0, 1.0)
+    tissue_weight: Width = 1.0
+    match_gain: bool = True
+
+    @model_validator(mode="after")
+    def _something_to_register(self) -> Self:
+        if not any(self.weights[: self.order // 2 + 1]):
+            raise ValueError("at least one order needs a weight above 0")
+        return self
+
+
+class DemonsSettings(Section):
+    levels: tuple[Annotated[int, Field(ge=1, le=16)], ...] = (4, 2, 1)
+    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (40, 40, 30)
+    update_sigma: Width = 2.0
+    field_sigma: Width = 0.7
+    step: Literal["smoothed", "geng"] = "smoothed"
+    gain: Positive = 3.0
+    max_step: Annotated[float, Field(gt=0, le=1)] = 0.4
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.6
+    reorient: bool = True
+    reorientation_term: bool = True
+    tolerance: Annotated[float, Field(ge=0)] = 1e-4
+    min_jacobian: Annotated[float, Field(gt=0, le=0.5)] = 0.15
+
+    @model_validator(mode="after")
+    def _one_count_a_level(self) -> Self:
+        if not self.levels or len(self.levels) != len(self.iterations):
+            raise ValueError("levels and iterations need the same number of entries, at least one")
+        if any(finer > coarser for coarser, finer in pairwise(self.levels)):
+            raise ValueError("levels run from coarse to fine, such as [4, 2, 1]")
+        return self
+
+
+class ResampleSettings(Section):
+    reorientation: Literal["jacobian", "finite-strain"] = "jacobian"
+    interpolation: Literal["linear", "cubic"] = "linear"
+
+
+class TemplateSettings(Section):
+    voxel_size: Positive | Literal["auto"] = "auto"
+    rounds: Annotated[int, Field(ge=0, le=30)] = 7
+    tolerance: Annotated[float, Field(ge=0)] = 0.05
+    average: Literal["mean", "median"] = "mean"
+    leave_one_out_below: Annotated[int, Field(ge=0)] = 16
+
+
+class OutputSettings(Section):
+    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")] = "group"
+    warped: bool = True
+    unoriented: bool = False
+    native: bool = False
+    itk: bool = True
+
+
+class Settings(Section):
+    method: Literal["sh"] = "sh"
+    normalise: NormaliseSettings = NormaliseSettings()
+    recon: ReconSettings = ReconSettings()
+    features: FeatureSettings = FeatureSettings()
+    affine: AffineSettings = AffineSettings()
+    demons: DemonsSettings = DemonsSettings()
+    resample: ResampleSettings = ResampleSettings()
+    template: TemplateSettings = TemplateSettings()
+    outputs: OutputSettings = OutputSettings()
+
+    def only(self, *names: str) -> "Settings":
+        """These settings with all else at its default, so that a cache ignores the rest."""
+        chosen: dict[str, dict[str, object] | object] = {}
+        for name in names:
+            section, _, key = name.partition(".")
+            value = getattr(self, section)
+            if key:
+                so_far = chosen.get(section, type(value)())
+                assert isinstance(so_far, Section)
+                value = so_far.model_copy(update={key: getattr(value, key)})
+            chosen[section] = value
+        return Settings.model_validate(chosen)

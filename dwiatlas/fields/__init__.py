@@ -1,0 +1,1 @@
+"""Grids, interpolation, smoothing, composition, inversion and Jacobians."""

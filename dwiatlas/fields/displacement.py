@@ -1,0 +1,108 @@
+"""The algebra of maps x -> x + u(x), where u is (X, Y, Z, 3) in world millimetres on a grid."""
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.compute.jit import kernel
+from dwiatlas.compute.lanes import lane, load3, store
+from dwiatlas.compute.threads import share
+from dwiatlas.compute.vectors import blend, cofactors, dot, rows_of, times
+from dwiatlas.fields.grid import Grid, moved
+from dwiatlas.fields.interpolation import gather3, locate
+
+_NEWTON_STEPS = 60
+_NEWTON_TOLERANCE = 1e-4  # voxels
+
+
+def squared_lengths(vectors: Array) -> Array:
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def composed(outer: Array, inner: Array, grid: Grid) -> Array:
+    """The displacement of (id + outer) o (id + inner)."""
+    if not outer.shape == inner.shape == (*grid.shape, 3):
+        raise ValueError("both fields must lie on the grid")
+    out = np.empty(inner.shape, np.float32)
+    arguments = dense(outer), dense(inner), dense(grid.to_voxels), out
+    share(_compose, len(out), *arguments, grain=1 + 30_000 // out[0].size)
+    return out
+
+
+def exponential(velocity: Array, grid: Grid, squarings: int = 5) -> Array:
+    """Follow a stationary velocity for unit time, by scaling and squaring."""
+    field = velocity / np.float32(2**squarings)
+    for _ in range(squarings):
+        field = composed(field, field, grid)
+    return field
+
+
+def logarithm(field: Array, grid: Grid, steps: int = 6) -> Array:
+    """The stationary velocity whose exponential is nearest the field, by fixed-point iteration."""
+    velocity = 1.5 * field - 0.5 * (composed(field, field, grid) - field)  # u - (Du)u / 2
+    best, least = velocity, np.inf
+    for _ in range(steps):
+        miss = field - exponential(velocity, grid)
+        error = float(squared_lengths(miss).mean())
+        if error >= least:
+            return best
+        best, least = velocity, error
+        # A change of velocity acts, on average, halfway along the flow.
+        back = -0.5 * velocity
+        velocity = velocity + composed(miss, back, grid) - back
+        if error < (0.01 * grid.voxel_size) ** 2:
+            break
+    return velocity
+
+
+def preimages(field: Array, grid: Grid, points: Array) -> Array:
+    """For each world point y, the x with x + u(x) = y, by a damped Newton iteration."""
+    in_voxels = dense(field) @ dense(grid.to_voxels[:3, :3].T)
+    voxels = moved(grid.to_voxels, points).reshape(-1, 3)
+    share(_invert, len(voxels), in_voxels, voxels, grain=4096)
+    return moved(grid.affine, voxels).reshape(points.shape)
+
+
+@kernel
+def _compose(
+    start: int, stop: int, outer: Array, inner: Array, to_voxels: Array, out: Array
+) -> None:
+    _, ny, nz, _ = inner.shape
+    matrix = rows_of(to_voxels)
+    for i in range(start, stop):
+        for j in range(ny):
+            for k in range(nz):
+                at = ((i * ny + j) * nz + k) * 3
+                x, y, z = times(matrix, (inner[i, j, k, 0], inner[i, j, k, 1], inner[i, j, k, 2]))
+                cell = locate(outer.shape, np.float32(i) + x, np.float32(j) + y, np.float32(k) + z)
+                store(out, at, load3(inner, at) + gather3(outer, cell, 0)[0])
+
+
+@kernel
+def _invert(start: int, stop: int, field: Array, points: Array) -> None:
+    """Replace each point by its preimage. All is in voxels."""
+    for n in range(start, stop):
+        goal = float(points[n, 0]) + 0.0, float(points[n, 1]) + 0.0, float(points[n, 2]) + 0.0
+        best, step, least, damping = goal, (0.0, 0.0, 0.0), np.inf, 1.0
+        for _ in range(_NEWTON_STEPS):
+            trial = blend(best, 1.0, step, damping)
+            u, dx, dy, dz = gather3(field, locate(field.shape, trial[0], trial[1], trial[2]), 0)
+            miss = blend(
+                blend(goal, 1.0, trial, -1.0), 1.0, (lane(u, 0), lane(u, 1), lane(u, 2)), -1.0
+            )
+            error = dot(miss, miss)
+            # At a cell's face the slope jumps and no short step helps; then step across anyway.
+            if error >= least and damping > 0.1:
+                damping *= 0.5
+                continue
+            best, least, damping = trial, error, 1.0
+            if error < _NEWTON_TOLERANCE**2:
+                break
+            columns = (
+                (lane(dx, 0) + 1.0, lane(dx, 1) + 0.0, lane(dx, 2) + 0.0),
+                (lane(dy, 0) + 0.0, lane(dy, 1) + 1.0, lane(dy, 2) + 0.0),
+                (lane(dz, 0) + 0.0, lane(dz, 1) + 0.0, lane(dz, 2) + 1.0),
+            )
+            adjugate = cofactors(columns)
+            volume = dot(columns[0], adjugate[0])
+            step = blend(times(adjugate, miss), 1 / volume, miss, 0.0) if volume > 0.01 else miss
+        points[n, 0], points[n, 1], points[n, 2] = best

@@ -1,0 +1,44 @@
+"""A map from a template's space into a scan's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.fields.displacement import preimages
+from dwiatlas.fields.grid import Grid, moved
+from dwiatlas.fields.interpolation import regridded
+from dwiatlas.fields.jacobian import determinants, jacobians
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """x -> affine(x + field(x)) for x on `grid`. It pulls a scan's values back onto the grid."""
+
+    grid: Grid
+    affine: Array
+    field: Array | None = None
+    """World millimetres, (X, Y, Z, 3); None for an affine map."""
+
+    def displacement(self) -> Array:
+        return np.zeros((*self.grid.shape, 3), np.float32) if self.field is None else self.field
+
+    def on(self, grid: Grid) -> "Warp":
+        field = None if self.field is None else regridded(self.field, self.grid, grid)
+        return Warp(grid, self.affine, field)
+
+    def positions(self) -> Array:
+        """Where each voxel lands in the scan, (X, Y, Z, 3)."""
+        return moved(self.affine, self.grid.positions() + self.displacement())
+
+    def inverse_positions(self, points: Array) -> Array:
+        """Where the scan's world points land in the template."""
+        aligned = moved(np.linalg.inv(self.affine), points)
+        return aligned if self.field is None else preimages(self.field, self.grid, aligned)
+
+    def jacobians(self, mask: Array) -> Array:
+        return dense(self.affine[:3, :3]) @ jacobians(self.displacement(), self.grid, mask)
+
+    def determinants(self) -> Array:
+        scale = np.float32(np.linalg.det(self.affine))
+        return scale * determinants(self.displacement(), self.grid)

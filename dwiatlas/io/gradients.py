@@ -1,0 +1,84 @@
+"""Gradient files. This is the one place where directions change frame."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array
+from dwiatlas.errors import InputError
+from dwiatlas.fields.grid import Grid
+from dwiatlas.io.text import read_text
+from dwiatlas.sphere.directions import unit
+from dwiatlas.sphere.qspace import UNWEIGHTED_B, GradientTable
+
+
+def read_fsl(bval: Path, bvec: Path, grid: Grid) -> GradientTable:
+    """FSL and BIDS vectors lie along the voxel axes, with x negated if the grid is right-handed."""
+    bvals, vectors = _numbers(bval), _numbers(bvec)
+    if 1 not in bvals.shape:
+        raise InputError(f"{bval}: expected one row of b-values, found shape {bvals.shape}")
+    if 3 not in vectors.shape:
+        raise InputError(f"{bvec}: expected three rows of components, found shape {vectors.shape}")
+    vectors = vectors.T if len(vectors) == 3 else vectors
+    if len(vectors) != bvals.size:
+        raise InputError(f"{bvec}: {len(vectors)} vectors, but {bval} has {bvals.size} b-values")
+    table = _table(vectors, bvals.ravel(), bvec, bval)
+    return GradientTable(unit(table.directions @ _fsl_axes(grid).T), table.bvals)
+
+
+def read_mrtrix(path: Path) -> GradientTable:
+    """Rows of x y z b, in world axes."""
+    rows = _numbers(path)
+    if rows.shape[1] != 4:
+        raise InputError(f"{path}: expected rows of 'x y z b', found {rows.shape[1]} columns")
+    return _table(rows[:, :3], rows[:, 3], path, path)
+
+
+def write_fsl(bval: Path, bvec: Path, table: GradientTable, grid: Grid) -> None:
+    np.savetxt(bval, table.bvals[None], fmt="%.10g")
+    np.savetxt(bvec, unit(table.directions @ np.linalg.inv(_fsl_axes(grid)).T).T, fmt="%.8f")
+
+
+def write_mrtrix(path: Path, table: GradientTable) -> Path:
+    np.savetxt(path, np.column_stack([table.directions, table.bvals]), fmt="%.10g")
+    return path
+
+
+def _fsl_axes(grid: Grid) -> Array:
+    axes = grid.affine[:3, :3] / grid.spacing
+    return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
+
+
+def _table(vectors: Array, bvals: Array, vector_file: Path, bval_file: Path) -> GradientTable:
+    if not np.isfinite(bvals).all() or (bvals < 0).any():
+        raise InputError(f"{bval_file}: a b-value is negative or not a number")
+    lengths = np.linalg.norm(vectors, axis=1)
+    weighted = bvals > UNWEIGHTED_B
+    aimless = np.flatnonzero(weighted & ~(np.isfinite(lengths) & (lengths > 1e-3)))
+    if len(aimless):
+        raise InputError(
+            f"{vector_file}: volume {aimless[0] + 1} has b={bvals[aimless[0]]:g} but no direction; "
+            "if the scanner derived it (a trace or ADC image), remove it from the series"
+        )
+    # Scanners encode lower shells as shorter vectors at the nominal b; rounding is not that.
+    if (np.abs(lengths[weighted] - 1) > 0.02).any():
+        bvals = np.where(weighted, bvals * lengths**2, bvals)
+    directions = unit(np.where((bvals > UNWEIGHTED_B)[:, None], vectors, 0.0))
+    return GradientTable(directions, bvals)
+
+
+def _numbers(path: Path) -> Array:
+    rows = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        line = line.partition("#")[0].strip()
+        # A comma between digits, in a line that is otherwise split by blanks, is a decimal mark.
+        if re.search(r"\d,\d", line) and re.search(r"\d[\s;]+[-+\d]", line):
+            line = line.replace(",", ".")
+        try:
+            rows += [[float(word) for word in re.split(r"[\s,;]+", line) if word]] if line else []
+        except ValueError:
+            raise InputError(f"{path}: line {number} holds something other than numbers") from None
+    if not rows or len({len(row) for row in rows}) != 1:
+        raise InputError(f"{path}: " + ("the rows differ in length" if rows else "it is empty"))
+    return np.array(rows)

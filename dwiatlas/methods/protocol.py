@@ -1,0 +1,38 @@
+"""What a method must say: how a scan is represented, registered, warped and averaged."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from dwiatlas.compute.arrays import Array
+from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.image import Image
+from dwiatlas.fields.warp import Warp
+from dwiatlas.recon.response import Response
+from dwiatlas.recon.signal import Signal
+from dwiatlas.template.average import Average, Members
+
+
+class Method(Protocol):
+    @property
+    def levels(self) -> int:
+        """How many resolutions `register` has, numbered from the coarsest."""
+
+    @property
+    def needs_response(self) -> bool: ...
+
+    def reconstruct(self, signal: Signal, response: Response | None) -> Image:
+        """All of a scan that the atlas will hold."""
+
+    def features(self, image: Image) -> Image:
+        """The part of it that drives registration, and that the rounds warp and average."""
+
+    def align(self, moving: Image, fixed: Image, start: Array | None) -> Array:
+        """The 4x4 map from the fixed features' world to the moving ones'."""
+
+    def register(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
+        """`start` with a better field, on the same grid and with the same affine."""
+
+    def warp(self, image: Image, warp: Warp, *, reorient: bool = True) -> Image:
+        """A scan or its features, pulled back onto the warp's grid."""
+
+    def average(self, members: Members, grid: Grid) -> Average: ...

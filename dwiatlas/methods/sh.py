@@ -1,0 +1,107 @@
+"""`--method sh`: demons on the SH coefficients of FODs or ODFs, reoriented inside the loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.configs.settings import Settings
+from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.image import Image, Reorient, scattered
+from dwiatlas.fields.warp import Warp
+from dwiatlas.recon.models import reconstruct
+from dwiatlas.recon.response import Response
+from dwiatlas.recon.signal import Signal
+from dwiatlas.registration.affine import align
+from dwiatlas.registration.affine_costs import Hellinger, SquaredDifference
+from dwiatlas.registration.channels import Channels
+from dwiatlas.registration.demons import demons
+from dwiatlas.sphere.harmonics import order_of, size_of
+from dwiatlas.sphere.point_spread import reorient_fods, reorient_odfs
+from dwiatlas.sphere.rotation import finite_strain
+from dwiatlas.template.average import Average, Members, average
+
+_TISSUES = ("csf", "gm")
+
+
+@dataclass(frozen=True)
+class HarmonicMethod:
+    settings: Settings
+
+    @property
+    def levels(self) -> int:
+        return len(self.settings.demons.levels)
+
+    @property
+    def needs_response(self) -> bool:
+        return self.settings.recon.model == "csd"
+
+    def reconstruct(self, signal: Signal, response: Response | None) -> Image:
+        return reconstruct(signal, self.settings.recon, response)
+
+    def features(self, image: Image) -> Image:
+        chosen = self.settings.features
+        names = [*_TISSUES] * (chosen.tissue_weight > 0)
+        names += ["b0"] * (self.settings.affine.metric == "hellinger")
+        scalars = {name: image.scalars[name] for name in names if name in image.scalars}
+        image = replace(
+            image, oriented=image.oriented[..., : size_of(chosen.order)], scalars=scalars
+        )
+        image = image.cropped(0.25 * image.radius())
+        if not chosen.match_gain:
+            return image
+        gain = np.sqrt(np.square(image.oriented[..., 0][image.mask]).mean())
+        scalars = {name: values / gain for name, values in image.scalars.items()}
+        return replace(image, oriented=image.oriented / gain, scalars=scalars)
+
+    def align(self, moving: Image, fixed: Image, start: Array | None) -> Array:
+        search = self.settings.affine.search
+        if self.settings.affine.metric == "hellinger":
+            return align(
+                _unweighted(moving), _unweighted(fixed), Hellinger, start=start, search=search
+            )
+        return align(*self._channels(moving, fixed), SquaredDifference, start=start, search=search)
+
+    def register(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
+        filled = moving.brain > 0
+        jacobians = np.broadcast_to(dense(start.affine[:3, :3]), (np.count_nonzero(filled), 3, 3))
+        turned = self._reorient()(moving.oriented[filled], jacobians)
+        moving = replace(moving, oriented=scattered(turned, filled))
+        return demons(*self._channels(moving, fixed), start, self.settings.demons, levels)
+
+    def warp(self, image: Image, warp: Warp, *, reorient: bool = True) -> Image:
+        rule = self._reorient() if reorient else None
+        return image.warped(warp, rule, self.settings.resample.interpolation)
+
+    def average(self, members: Members, grid: Grid) -> Average:
+        return average(members, grid, median=self.settings.template.average == "median")
+
+    def _reorient(self) -> Reorient:
+        if self.settings.resample.reorientation == "finite-strain":
+            return finite_strain
+        return reorient_fods if self.settings.recon.model == "csd" else reorient_odfs
+
+    def _channels(self, moving: Image, fixed: Image) -> tuple[Channels, Channels]:
+        """What both images have, weighted."""
+        chosen = self.settings.features
+        order = order_of(min(moving.oriented.shape[3], fixed.oriented.shape[3]))
+        names = [name for name in _TISSUES if name in moving.scalars and name in fixed.scalars]
+        source, target = (
+            Channels.of(image, order, [image.scalars[name] for name in names])
+            for image in (moving, fixed)
+        )
+        weights = np.array(
+            [*chosen.weights[: order // 2 + 1], *[chosen.tissue_weight] * len(names)]
+        )
+        gains = np.ones(len(weights))
+        if chosen.match_gain:
+            own, wanted = source.strengths(), target.strengths()
+            gains = np.divide(wanted, own, out=gains, where=own > 1e-3 * wanted)
+        return source.scaled(weights * gains), target.scaled(weights)
+
+
+def _unweighted(image: Image) -> Channels:
+    """The b=0 image; for ready SH, which have none, order 0."""
+    values = image.scalars.get("b0", image.oriented[..., 0])
+    return Channels.of(replace(image, oriented=values[..., None]), 0, [])

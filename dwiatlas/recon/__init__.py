@@ -1,0 +1,1 @@
+"""From a DWI series to a mask, a normalised signal, and ODFs or FODs."""

@@ -1,0 +1,32 @@
+"""From a normalised signal to the image that a method works on."""
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.configs.settings import ReconSettings
+from dwiatlas.fields.image import Image, scattered
+from dwiatlas.recon.csd import csd_order, fit_csd
+from dwiatlas.recon.qball import fit_csa, fit_qball, qball_order
+from dwiatlas.recon.response import Response
+from dwiatlas.recon.signal import Signal
+from dwiatlas.recon.tensor import fit_tensors
+
+
+def reconstruct(signal: Signal, settings: ReconSettings, response: Response | None) -> Image:
+    """SH coefficients, with the scalars "b0", "fa", "md" and, for CSD, the isotropic tissues."""
+    values, table = signal.values, signal.table
+    tissues: dict[str, Array] = {}
+    if settings.model == "csd":
+        if response is None or not response.suits(tuple(table.shell_bvals())):
+            raise ValueError("CSD needs a response with the scan's shells")
+        harmonics, tissues = fit_csd(values, table, response, csd_order(table, settings.order))
+    else:
+        fit = fit_qball if settings.model == "qball" else fit_csa
+        harmonics = fit(values, table, qball_order(table, settings.order), settings.smoothness)
+    tensors = fit_tensors(values, table)
+    scalars = {"b0": values[:, ~table.weighted].mean(axis=1), "fa": tensors.fa, "md": tensors.md}
+    return Image(
+        signal.grid,
+        scattered(harmonics, signal.mask),
+        {name: scattered(data, signal.mask) for name, data in (scalars | tissues).items()},
+        dense(signal.mask),
+        dense(signal.known),
+    )

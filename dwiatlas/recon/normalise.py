@@ -1,0 +1,57 @@
+"""Removing a scan's bias field and gain.
+
+Tissue fractions add up to one everywhere, and each is linear in the shell means. So some mix of the
+shell means is flat but for the bias (as in Raffelt 2017, but needing no response). The mix and a
+polynomial log field are fitted together, robustly. The gain then sets white matter at b=0 to 1.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.errors import InputError
+from dwiatlas.recon.polynomial import monomials, robust_weights, weighted_fit
+from dwiatlas.recon.signal import Signal
+from dwiatlas.recon.tensor import fit_tensors
+
+_FITTED_VOXELS = 40_000
+
+
+def normalised(signal: Signal, bias_order: int) -> tuple[Signal, float]:
+    """The signal without its bias field and gain, and that gain."""
+    means = signal.table.shell_means(signal.values)
+    usable = signal.interior() & (means > 0).all(axis=1)
+    if np.count_nonzero(usable) < 20:
+        raise InputError("there is next to no signal inside the mask")
+    bias = bias_field(means, signal.grid.positions_of(signal.mask), usable, bias_order)
+    values = signal.values / bias[:, None]
+    anisotropy = fit_tensors(values[usable], signal.table).fa
+    white = anisotropy >= np.quantile(anisotropy, 0.8)
+    gain = float(np.median((means[:, 0] / bias)[usable][white]))
+    return replace(signal, values=dense(values / gain)), gain
+
+
+def bias_field(means: Array, points: Array, usable: Array, order: int) -> Array:
+    """The field at `points` (N, 3), of geometric mean 1, from the shell means there (N, shells)."""
+    if order == 0:
+        return np.ones(len(means), np.float32)
+    chosen = np.flatnonzero(usable)
+    chosen = chosen[:: 1 + len(chosen) // _FITTED_VOXELS]
+    design = monomials(points[chosen], points, order)
+    shells = means[chosen] / np.median(means[chosen], axis=0).astype(float)
+    mix = np.full(shells.shape[1], 1 / shells.shape[1])
+    weights = np.ones(len(chosen))
+    for _ in range(12):
+        # Gauss-Newton on log(shells @ mix) = design @ field, with the mix summing to one.
+        flat = np.maximum(shells @ mix, 1e-3)
+        slopes = (shells[:, :-1] - shells[:, -1:]) / flat[:, None]
+        fit = weighted_fit(np.hstack([design, -slopes]), np.log(flat), weights)
+        field, change = np.split(fit, [design.shape[1]])
+        mix += np.append(change, -change.sum())
+        weights = robust_weights(np.log(np.maximum(shells @ mix, 1e-3)) - design @ field)
+    fitted = design @ field
+    # Polynomials run wild past their data, as on the rim.
+    low, high = fitted.min() - 0.2, fitted.max() + 0.2
+    log_field = np.clip(monomials(points, points, order) @ field, low, high)
+    return dense(np.exp(log_field - fitted.mean()))

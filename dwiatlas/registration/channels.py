@@ -1,0 +1,89 @@
+"""The channels that a registration compares, packed for the kernels, at any resolution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.image import Image
+from dwiatlas.fields.interpolation import inside, regridded, sample
+from dwiatlas.fields.morphology import dilated, eroded
+from dwiatlas.fields.smoothing import smoothed
+from dwiatlas.sphere.harmonics import band, size_of
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    grid: Grid
+    data: Array
+    """(X, Y, Z, C): SH coefficients up to `order`, then scalars, then zeros to a multiple of 8."""
+    order: int
+    scalars: int
+    brain: Array
+    known: Array
+
+    @classmethod
+    def of(cls, image: Image, order: int, scalars: list[Array]) -> "Channels":
+        """With order 0, the first oriented channel is one more scalar."""
+        size = size_of(order)
+        data = np.zeros((*image.grid.shape, -(-(size + len(scalars)) // 8) * 8), np.float32)
+        data[..., :size] = image.oriented[..., :size]
+        for channel, volume in enumerate(scalars, size):
+            data[..., channel] = volume
+        return cls(image.grid, data, order, len(scalars), image.brain, image.known)
+
+    @property
+    def mask(self) -> Array:
+        return self.brain > 0.5
+
+    def groups(self) -> list[slice]:
+        """The channels of each SH order, then each scalar: what can be scaled on its own."""
+        first = size_of(self.order)
+        bands = [band(order) for order in range(0, self.order + 1, 2)]
+        return bands + [
+            slice(channel, channel + 1) for channel in range(first, first + self.scalars)
+        ]
+
+    def strengths(self) -> Array:
+        """The RMS of each group over the brain."""
+        energy = np.square(self.data[self.mask]).mean(axis=0, dtype=float)
+        return np.sqrt([energy[group].sum() for group in self.groups()])
+
+    def scaled(self, gains: Array) -> "Channels":
+        factors = np.zeros(self.data.shape[3], np.float32)
+        for group, gain in zip(self.groups(), gains, strict=True):
+            factors[group] = gain
+        return replace(self, data=self.data * factors)
+
+    def on(self, grid: Grid, sigma_mm: float = 0.0) -> "Channels":
+        """Smoothed, with missing voxels left out, and sampled on another grid."""
+        if not sigma_mm and grid.matches(self.grid):
+            return self
+        sigma, points = sigma_mm / self.grid.spacing, grid.positions()
+        data = sample(smoothed(self.data, sigma), self.grid, points)
+        brain, known = (
+            regridded(smoothed(volume, sigma), self.grid, grid)
+            for volume in (self.brain, self.known)
+        )
+        if known.min() < 0.999:
+            share = np.maximum(known, 1e-3)
+            data /= share[..., None]
+            brain = brain / share
+        seen = inside(self.grid, points) & (known > 0.5)
+        return replace(self, grid=grid, data=data, brain=brain * seen, known=dense(seen))
+
+    def at_spacing(self, spacing_mm: float, sigma_mm: float) -> "Channels":
+        """On a grid about as coarse as `spacing_mm`, or on its own if that gains little."""
+        steps = spacing_mm / self.grid.spacing
+        return self.on(self.grid.coarsened(np.where(steps > 1.5, steps, 1)), sigma_mm)
+
+    def trusted(self) -> Array:
+        """The voxels with no missing neighbour, where interpolation and slopes are sound."""
+        known = self.known > 0.5
+        return known if known.all() else eroded(known, self.grid, 1.01 * self.grid.spacing.max())
+
+    def region(self, margin_voxels: float) -> Array:
+        """The voxels to compare: the brain, and a margin in which another's brain stands out."""
+        near = dilated(self.brain > 0.25, self.grid, margin_voxels * self.grid.voxel_size)
+        return near & (self.known > 0.5)

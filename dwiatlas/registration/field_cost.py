@@ -1,0 +1,149 @@
+"""The mismatch as a function of a displacement field, and its gradient."""
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.compute.jit import helper, kernel
+from dwiatlas.compute.threads import share
+from dwiatlas.compute.vectors import Vector, blend, rows_of, times, transposed
+from dwiatlas.fields.jacobian import jacobian_at
+from dwiatlas.registration.channels import Channels
+from dwiatlas.registration.mismatch import COST, Mismatch
+
+_MARGIN_VOXELS = 2.0
+
+
+class FieldCost:
+    """E(u) = sum of e over the fixed brain, for the map x -> affine(x + u(x)).
+
+    The moving coefficients must already be reoriented by the affine part. Whether a voxel lands on
+    missing data sets its weight, which the gradient takes as constant.
+    """
+
+    def __init__(
+        self,
+        moving: Channels,
+        fixed: Channels,
+        affine: Array,
+        *,
+        reorient: bool = True,
+        reorientation_term: bool = True,
+        polar_steps: int = 3,
+    ) -> None:
+        self.grid = fixed.grid
+        # Central differences need a neighbour on each side.
+        self.region = np.pad(fixed.region(_MARGIN_VOXELS)[1:-1, 1:-1, 1:-1], 1)
+        self._mismatch = Mismatch(moving, fixed, self.region, reorient=reorient)
+        self._options = polar_steps, reorientation_term
+        self._voxels = np.ascontiguousarray(np.argwhere(self.region))
+        self._slots = np.full(self.grid.shape, -1, np.int32)
+        self._slots[self.region] = np.arange(len(self._voxels))
+        self._trusted = np.ascontiguousarray(moving.trusted())
+        to_moving = moving.grid.to_voxels @ affine
+        self._frames = dense([self.grid.to_voxels, to_moving, to_moving @ self.grid.affine])
+        width = self._mismatch.width
+        self._positions = np.zeros((3, width), np.float32)
+        self._jacobians = dense(np.repeat(np.eye(3).reshape(9, 1), width, axis=1))
+        self._weights = np.zeros(width, np.float32)
+        self._terms = np.zeros((*self.grid.shape, 4), np.float32)
+
+    def __call__(self, field: Array, *, damping: float = 0.0) -> tuple[float, Array]:
+        """E(u), and an (X, Y, Z, 4) array that the next call overwrites.
+
+        Its first three channels are dE/dv at v = 0 for the map composed with id + v. The fourth is
+        the demons' denominator, |grad m|^2 + damping |r|^2.
+        """
+        count, mismatch = len(self._voxels), self._mismatch
+        geometry = self._positions, self._jacobians, self._weights
+        share(
+            _place, count, dense(field), self._voxels, self._frames, self._trusted, *geometry,
+            grain=8192,
+        )  # fmt: skip
+        mismatch.evaluate(*geometry, *self._options)
+        share(
+            _collect, count, self._voxels, self._slots, self._frames, self._jacobians,
+            mismatch.terms, mismatch.stress, np.float32(damping), self._terms,
+            grain=8192,
+        )  # fmt: skip
+        return float(mismatch.terms[COST].sum(dtype=float)), self._terms
+
+
+@helper
+def _within(position: float, size: int) -> float:
+    """1 between the outermost voxel centres, falling to 0 at the edge of the field of view."""
+    depth = min(position + 0.5, size - 0.5 - position)
+    return min(2 * depth, 1.0) if depth > 0 else 0.0
+
+
+@kernel
+def _place(
+    start: int,
+    stop: int,
+    field: Array,
+    voxels: Array,
+    frames: Array,
+    trusted: Array,
+    positions: Array,
+    jacobians: Array,
+    weights: Array,
+) -> None:
+    """Each voxel's position in the moving image, its Jacobian I + du/dx, and its weight."""
+    to_voxels, from_shift, from_index = rows_of(frames[0]), rows_of(frames[1]), rows_of(frames[2])
+    nx, ny, nz = trusted.shape
+    for n in range(start, stop):
+        i, j, k = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        base = times(from_index, (np.float32(i), np.float32(j), np.float32(k)))
+        shift = times(from_shift, (field[i, j, k, 0], field[i, j, k, 1], field[i, j, k, 2]))
+        x = base[0] + shift[0] + frames[2, 0, 3]
+        y = base[1] + shift[1] + frames[2, 1, 3]
+        z = base[2] + shift[2] + frames[2, 2, 3]
+        positions[0, n], positions[1, n], positions[2, n] = x, y, z
+        weight = _within(x, nx) * _within(y, ny) * _within(z, nz)
+        # A positive weight proves that the position is finite and inside the image.
+        weights[n] = (
+            weight if weight > 0 and trusted[int(x + 0.5), int(y + 0.5), int(z + 0.5)] else 0
+        )
+        rows = jacobian_at(field, to_voxels, i, j, k)
+        jacobians[0, n], jacobians[1, n], jacobians[2, n] = rows[0]
+        jacobians[3, n], jacobians[4, n], jacobians[5, n] = rows[1]
+        jacobians[6, n], jacobians[7, n], jacobians[8, n] = rows[2]
+
+
+@helper
+def _rows_at(planar: Array, n: int) -> tuple[Vector, Vector, Vector]:
+    return (
+        (planar[0, n], planar[1, n], planar[2, n]),
+        (planar[3, n], planar[4, n], planar[5, n]),
+        (planar[6, n], planar[7, n], planar[8, n]),
+    )
+
+
+@kernel
+def _collect(
+    start: int,
+    stop: int,
+    voxels: Array,
+    slots: Array,
+    frames: Array,
+    jacobians: Array,
+    terms: Array,
+    stress: Array,
+    damping: float,
+    out: Array,
+) -> None:
+    """dE/du is the force minus the divergence of de/dJ: for small strain, the torque's curl."""
+    to_voxels, to_world = rows_of(frames[0]), transposed(rows_of(frames[1]))
+    for n in range(start, stop):
+        i, j, k = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        gradient = times(to_world, (terms[0, n], terms[1, n], terms[2, n]))
+        for axis in range(3):
+            for side in (-1, 1):
+                other = slots[
+                    i + side * (axis == 0), j + side * (axis == 1), k + side * (axis == 2)
+                ]
+                if other >= 0:
+                    pull = times(_rows_at(stress, other), to_voxels[axis])
+                    gradient = blend(gradient, np.float32(1), pull, np.float32(-0.5 * side))
+        gradient = times(transposed(_rows_at(jacobians, n)), gradient)
+        out[i, j, k, 0], out[i, j, k, 1], out[i, j, k, 2] = gradient
+        out[i, j, k, 3] = terms[3, n] + 2 * damping * terms[4, n]

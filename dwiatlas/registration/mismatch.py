@@ -1,0 +1,158 @@
+"""The squared difference of two SH images and its derivatives, in one pass.
+
+At a fixed voxel with coefficients f, whose map has position p and Jacobian J = V R,
+
+    e = w |m(p) - D(R) f|^2 / 2.
+
+The moving coefficients m and their slopes come from the same eight corners, and f is turned into
+the moving frame, so no warped volume is stored. With r the residual and G_k the generators of D,
+
+    de/dp = w r . grad m        torque_k = -w r . G_k D(R) f
+    de/dJ = [h]x R,  where (tr(V) I - V) h = torque.
+
+Arrays over voxels are planar, (rows, N), with N a multiple of 8.
+"""
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.compute.jit import helper, kernel
+from dwiatlas.compute.lanes import away_from_zero, fill8, load8, store, total
+from dwiatlas.compute.threads import share
+from dwiatlas.compute.vectors import Matrix, Vector, cofactors, cross, dot, times, transposed
+from dwiatlas.fields.interpolation import gather8, locate
+from dwiatlas.registration.channels import Channels
+from dwiatlas.sphere.blocks import to_blocks
+from dwiatlas.sphere.rotation import (
+    Sparse,
+    cycle,
+    generators,
+    polar_rotation,
+    rotate_block,
+    sparse_row,
+)
+
+FORCE, STEEPNESS, COST = slice(0, 3), 3, 4
+
+
+class Mismatch:
+    """The moving image against the fixed one at the voxels of `region`."""
+
+    def __init__(
+        self, moving: Channels, fixed: Channels, region: Array, *, reorient: bool = True
+    ) -> None:
+        self.moving = moving
+        self.count = int(np.count_nonzero(region))
+        self.fixed = to_blocks(fixed.data[region])
+        self.width = 8 * len(self.fixed)
+        self.order = fixed.order if reorient else 0
+        self.terms = np.zeros((5, self.width), np.float32)
+        """de/dp in moving voxels, then w |grad m|^2 per mm^2, then e."""
+        self.stress = np.zeros((9, self.width), np.float32)
+        """de/dJ, by rows."""
+
+    def evaluate(
+        self, voxels: Array, jacobians: Array, weights: Array, polar_steps: int, with_stress: bool
+    ) -> None:
+        """voxels: (3, N) in the moving image. jacobians: (9, N), or (9, 8) if all are alike."""
+        share(
+            _evaluate, len(self.fixed),
+            self.moving.data, dense(self.moving.grid.spacing**-2), self.fixed,
+            dense(voxels), dense(jacobians), dense(weights),
+            self.order, polar_steps, with_stress and self.order > 0,
+            cycle(self.order), generators(self.order), self.terms, self.stress,
+            grain=512,
+        )  # fmt: skip
+
+
+@helper
+def _planar_row(planar: Array, row: int, at: int) -> Vector:
+    width = planar.shape[1]
+    first = 3 * row * width + at
+    return load8(planar, first), load8(planar, first + width), load8(planar, first + 2 * width)
+
+
+@helper
+def _stress(jacobian: Matrix, rotation: Matrix, torque: Vector) -> Matrix:
+    a, b, c = (
+        times(rotation, jacobian[0]), times(rotation, jacobian[1]), times(rotation, jacobian[2])
+    )  # fmt: skip
+    system = (
+        (b[1] + c[2], 0 - a[1], 0 - a[2]),
+        (0 - b[0], a[0] + c[2], 0 - b[2]),
+        (0 - c[0], 0 - c[1], a[0] + b[1]),
+    )
+    adjugate = cofactors(system)
+    scale = 1 / away_from_zero(dot(system[0], adjugate[0]), 1e-6)
+    solved = times(adjugate, (torque[0] * scale, torque[1] * scale, torque[2] * scale))
+    x, y, z = transposed(rotation)
+    return transposed((cross(solved, x), cross(solved, y), cross(solved, z)))
+
+
+@kernel
+def _evaluate(
+    start: int,
+    stop: int,
+    moving: Array,
+    per_mm2: Array,
+    fixed: Array,
+    voxels: Array,
+    jacobians: Array,
+    weights: Array,
+    order: int,
+    polar_steps: int,
+    with_stress: bool,
+    turn: Sparse,
+    spin: Sparse,
+    terms: Array,
+    stress: Array,
+) -> None:
+    channels, size, width = fixed.shape[1], (order + 1) * (order + 2) // 2, stress.shape[1]
+    work = np.empty((2, channels, 8), np.float32)
+    by_voxel = np.empty((8, channels), np.float32)
+    for block in range(start, stop):
+        at = 8 * block
+        own = at if jacobians.shape[1] == width else 0
+        jacobian = (
+            _planar_row(jacobians, 0, own), _planar_row(jacobians, 1, own),
+            _planar_row(jacobians, 2, own),
+        )  # fmt: skip
+        rotation = polar_rotation(jacobian, polar_steps)
+        rotate_block(fixed, at * channels, rotation, order, turn, work)
+        for channel in range(size, channels):
+            store(work, 8 * channel, load8(fixed, at * channels + 8 * channel))
+        for channel in range(channels):
+            for v in range(8):
+                by_voxel[v, channel] = work[0, channel, v]
+
+        for v in range(8):
+            n = at + v
+            cell = locate(moving.shape, voxels[0, n], voxels[1, n], voxels[2, n])
+            fx, fy, fz, steep, cost = fill8(0), fill8(0), fill8(0), fill8(0), fill8(0)
+            for first in range(0, channels, 8):
+                value, dx, dy, dz = gather8(moving, cell, first)
+                residual = value - load8(by_voxel, v * channels + first)
+                store(by_voxel, v * channels + first, residual)
+                fx, fy, fz = fx + residual * dx, fy + residual * dy, fz + residual * dz
+                steep += dx * dx * per_mm2[0] + dy * dy * per_mm2[1] + dz * dz * per_mm2[2]
+                cost += residual * residual
+            weight = weights[n]
+            terms[0, n], terms[1, n] = weight * total(fx), weight * total(fy)
+            terms[2, n], terms[3, n] = weight * total(fz), weight * total(steep)
+            terms[4, n] = weight * total(cost) * np.float32(0.5)
+
+        if with_stress:
+            for channel in range(size):
+                for v in range(8):
+                    work[1, channel, v] = by_voxel[v, channel]
+            tx, ty, tz = fill8(0), fill8(0), fill8(0)
+            for channel in range(1, size):
+                residual = load8(work, 8 * (channels + channel))
+                tx -= residual * sparse_row(spin, channel, work, 0)
+                ty -= residual * sparse_row(spin, size + channel, work, 0)
+                tz -= residual * sparse_row(spin, 2 * size + channel, work, 0)
+            weight8 = load8(weights, at)
+            rows = _stress(jacobian, rotation, (tx * weight8, ty * weight8, tz * weight8))
+            for row in range(3):
+                for column in range(3):
+                    store(stress, (3 * row + column) * width + at, rows[row][column])

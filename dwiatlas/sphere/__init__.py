@@ -1,0 +1,1 @@
+"""Functions on the sphere, and how they are reoriented."""

@@ -1,0 +1,36 @@
+"""Evenly spread directions."""
+
+from functools import cache
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array
+
+
+def unit(vectors: Array) -> Array:
+    """Vectors (..., 3) at unit length; zero stays zero."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-20)
+
+
+@cache
+def hemisphere(count: int) -> Array:
+    """`count` axes, (count, 3): a golden spiral, relaxed by repulsion to even out its seam."""
+    height = (np.arange(count) + 0.5) / count
+    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    axes = np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), height])
+    gap = np.sqrt(2 * np.pi / count)
+    for _ in range(30):
+        cosine = axes @ axes.T
+        np.fill_diagonal(cosine, 0)
+        push = -(cosine / (1 - cosine**2) ** 2) @ axes
+        push -= axes * (push * axes).sum(axis=1, keepdims=True)
+        axes = unit(axes + 0.05 * gap**4 * push)
+    axes.flags.writeable = False
+    return axes
+
+
+def distinct_axes(directions: Array, degrees: float = 3.0) -> int:
+    """How many different axes the directions sample: repeats and opposites count once."""
+    alike = np.abs(directions @ directions.T) > np.cos(np.radians(degrees))
+    return int(np.count_nonzero(~np.tril(alike, -1).any(axis=1)))

@@ -1,0 +1,1 @@
+"""Averaging, and the update that keeps a template at the cohort's mean shape."""
