@@ -74,6 +74,13 @@ class Image:
         )
 
 
+def known_voxels(data: Array) -> Array:
+    """Where all of a voxel's channels are numbers. The others are set to zero, in place."""
+    known = np.asarray(np.isfinite(data).all(axis=-1))
+    data[~known] = 0
+    return known
+
+
 def scattered(values: Array, mask: Array) -> Array:
     """A float32 volume with `values` (N, ...) at the mask's voxels and zero elsewhere."""
     volume = np.zeros(mask.shape + values.shape[1:], np.float32)

@@ -26,7 +26,7 @@ def determinants(field: Array, grid: Grid) -> Array:
 
 
 def unfolded(field: Array, grid: Grid, least: float) -> Array:
-    """The field, smoothed just where it shrinks volumes below `least` or grows them past 1/least."""
+    """The field, smoothed just where it scales volumes by under `least` or over 1 / `least`."""
     attempt = 0
     while True:
         volume = determinants(field, grid)

@@ -12,6 +12,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
@@ -19,9 +21,9 @@ from dwiatlas.fields.grid import Grid
 
 SUFFIXES = (".nii.gz", ".nii")
 _MOST_VALUES = 2**33  # A 0.7 mm whole-brain series of 500 volumes has 2**32.
-_BROKEN = (
+_BROKEN: tuple[type[Exception], ...] = (
     EOFError, ValueError, struct.error, zlib.error, isal_zlib.error, gzip.BadGzipFile,
-    nib.wrapstruct.WrapStructError, nib.spatialimages.HeaderDataError,
+    WrapStructError, HeaderDataError,
 )  # fmt: skip
 
 

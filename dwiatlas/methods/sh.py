@@ -65,7 +65,7 @@ class HarmonicMethod:
 
     def register(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
         filled = moving.brain > 0
-        jacobians = np.broadcast_to(dense(start.affine[:3, :3]), (np.count_nonzero(filled), 3, 3))
+        jacobians = np.broadcast_to(dense(start.affine[:3, :3]), (int(filled.sum()), 3, 3))
         turned = self._reorient()(moving.oriented[filled], jacobians)
         moving = replace(moving, oriented=scattered(turned, filled))
         return demons(*self._channels(moving, fixed), start, self.settings.demons, levels)

@@ -1,7 +1,7 @@
 """A brain mask from the DWI alone.
 
 Diffusion weighting darkens the eyes and the CSF, and muscle and scalp are dark at b=0: only brain
-is bright in both. A single threshold fails under a strong bias field, so each image is first divided
+is bright in both. A single threshold fails under a strong bias field, so each image is divided
 by the local brightness of brain. All lengths are shares of the brain's radius.
 """
 
@@ -40,11 +40,21 @@ def brain_mask(weighted: Array, unweighted: Array, grid: Grid) -> Array:
     return filled(largest_part(body | (rim & (wet > 0.7))))
 
 
+def harmonics_mask(coefficients: Array, known: Array, grid: Grid) -> Array:
+    """The voxels that a ready SH image fills; if it fills all, the brain found in its order 0."""
+    present = np.asarray(coefficients.any(axis=-1))
+    if not present.any():
+        raise InputError("the image is blank")
+    if present[known].mean() < 0.95 or known.mean() < 0.6:
+        return filled(present)
+    return brain_mask(coefficients[..., 0], coefficients[..., 0], grid)
+
+
 def _otsu(image: Array) -> float:
     """Otsu's threshold on square roots, which keeps a coil's bright spot from being a class."""
     roots = np.sqrt(image[image > 0])
     if not roots.size or not np.ptp(roots):
-        raise InputError("the image is blank")
+        raise InputError("the image is blank or uniform, so no brain can be found")
     counts, edges = np.histogram(np.sqrt(np.maximum(image, 0)), 128, (0, np.quantile(roots, 0.995)))
     below, mass = np.cumsum(counts), np.cumsum(counts * edges[1:])
     between = (mass[-1] * below / below[-1] - mass) ** 2 / np.maximum(
@@ -63,7 +73,7 @@ def _local_mean(image: Array, mask: Array, grid: Grid, sigma_mm: float) -> Array
 
 
 def _without_outgrowths(mask: Array, grid: Grid, radius: float) -> Array:
-    """The largest body that a ball of this radius can roll through, with the surface it wore off."""
+    """The largest body that a ball of this radius can roll through, with its surface."""
     radius = max(radius, 1.01 * grid.voxel_size)
     core = largest_part(eroded(mask, grid, radius))
     if not core.any():

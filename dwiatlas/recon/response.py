@@ -91,7 +91,7 @@ def pool_responses(responses: Mapping[str, Response]) -> dict[str, Response]:
             protocols.append([scan])
         else:
             match.append(scan)
-    pooled = {}
+    pooled: dict[str, Response] = {}
     for scans in protocols:
         members = [responses[scan] for scan in scans]
         names = dict.fromkeys(name for member in members for name in member.tissues)
@@ -109,7 +109,7 @@ def _free_profile(cosines: Array, samples: Array) -> Array:
 
 
 def _tensor_profile(cosines: Array, samples: Array) -> Array:
-    """A fit of a exp(-k cos^2). With few directions a free fit gets order 4 and up plainly wrong."""
+    """A fit of a exp(-k cos^2). With few directions a free fit gets order 4 and up wrong."""
 
     def fitted(sharpness: float) -> tuple[float, float]:
         shape = np.exp(-sharpness * cosines**2)

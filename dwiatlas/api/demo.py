@@ -1,0 +1,42 @@
+"""`dwiatlas demo`."""
+
+import json
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from dwiatlas.api.build import build
+from dwiatlas.api.options import Location, chosen_cores
+from dwiatlas.io.gradients import write_fsl
+from dwiatlas.io.nifti import write_image
+from dwiatlas.io.publish import STAGING, publish, require_ours
+from dwiatlas.simulate.scans import shell_table, simulate_cohort
+
+_SUBJECTS, _VOXEL_MM, _SHELLS = 4, 4.0, {2000: 28}
+
+
+def demo(
+    out: Location,
+    *,
+    nprocs: int | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Path:
+    """Simulate a small cohort, build its atlas in the folder `out`, and return that.
+
+    The cohort is a BIDS folder, `cohort`, inside the work folder `out`.work.
+    """
+    folder, cores = Path(out).resolve(), chosen_cores(nprocs)
+    cohort = Path(f"{folder}.work", "cohort")
+    require_ours(folder, "build", ())
+    require_ours(cohort, "demo", ())
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch, STAGING)
+        scans = simulate_cohort(_SUBJECTS, _VOXEL_MM, shell_table(_SHELLS))
+        for number, scan in enumerate(scans, 1):
+            stem = root / f"sub-{number:02d}" / "dwi" / f"sub-{number:02d}_dwi"
+            write_image(stem.with_suffix(".nii.gz"), scan.dwi.round(), scan.grid)
+            write_fsl(stem.with_suffix(".bval"), stem.with_suffix(".bvec"), scan.table, scan.grid)
+        description = {"Name": "Simulated by dwiatlas demo", "BIDSVersion": "1.11.0"}
+        (root / "dataset_description.json").write_text(json.dumps(description))
+        publish([str(path) for path in root.rglob("*") if path.is_file()], cohort, "demo")
+    return build(cohort, folder, nprocs=cores, progress=progress)

@@ -1,0 +1,45 @@
+"""The `dwiatlas` command."""
+
+import logging
+import sys
+from typing import Any
+
+import dwiatlas
+from dwiatlas.cli.arguments import parse
+from dwiatlas.errors import DwiatlasError, InputError
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, since the progress bar stands in for the stream while it shows.
+        print(f"dwiatlas: warning: {record.getMessage()}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Returns 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    logger, handler = logging.getLogger("dwiatlas"), _Warnings()
+    logger.addHandler(handler)
+    try:
+        print(_run(parse(arguments)))
+    except (DwiatlasError, OSError) as error:
+        print(f"dwiatlas: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("dwiatlas: interrupted", file=sys.stderr)
+        return 1
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _run(options: dict[str, Any]) -> str:
+    # Imported here, so that --help answers at once.
+    from dwiatlas.cli.progress import progress_display
+    from dwiatlas.configs.loading import parse_override
+
+    command = options.pop("command")
+    if "settings" in options:
+        options["settings"] = dict(map(parse_override, options["settings"]))
+    with progress_display() as progress:
+        folder = getattr(dwiatlas, command)(**options, progress=progress)
+    return f"Done: {folder}" if command == "register" else f"Done. Open {folder / 'report.html'}"

@@ -1,0 +1,110 @@
+"""Nipype's local plugins, made fit for long runs."""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import types
+from collections.abc import Callable
+from concurrent.futures import Future, ProcessPoolExecutor
+from traceback import format_exception
+from typing import Any
+
+from nipype.pipeline.plugins import LinearPlugin, MultiProcPlugin
+
+Progress = Callable[[str, int, int], None]
+"""Called with the name of the latest step, the steps done, and the steps in all."""
+
+
+class Watcher:
+    """A Nipype status callback that counts steps and keeps the failed ones."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress = progress
+        self.total = self.done = 0
+        self.failed: list[Any] = []
+
+    def __call__(self, node: Any, status: str) -> None:
+        self.done += status == "end"
+        if status == "exception":
+            self.failed.append(node)
+        if self._progress:
+            group = node.fullname.split(".")[1:-1][-1:]
+            self._progress(" ".join([*group, node.name]).replace("_wf", ""), self.done, self.total)
+
+
+class InProcessPlugin(LinearPlugin):
+    def __init__(self, watcher: Watcher) -> None:
+        super().__init__({"status_callback": watcher})
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        self._status_callback.total = len(graph)
+        super().run(graph, config, updatehash)
+
+
+class WorkersPlugin(MultiProcPlugin):
+    """MultiProc that reports a killed worker instead of waiting for it for ever."""
+
+    pool: ProcessPoolExecutor
+
+    def __init__(self, watcher: Watcher, nprocs: int, mem_gb: float | None) -> None:
+        # A plain fork can deadlock on a lock that one of the parent's threads holds.
+        context = (
+            "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+        )
+        if context == "forkserver":
+            multiprocessing.set_forkserver_preload(["dwiatlas.nodes.factory", __name__])
+        arguments = {"n_procs": nprocs, "mp_context": context, "raise_insufficient": False}
+        arguments |= {"status_callback": watcher} | ({"memory_gb": mem_gb} if mem_gb else {})
+        super().__init__(arguments)
+        self.pool.shutdown()  # It has no workers yet, and takes no initialiser of ours.
+        self.pool = ProcessPoolExecutor(nprocs, multiprocessing.get_context(context), _start_worker)
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        self._status_callback.total = len(graph)
+        # MultiProc collects garbage at every poll; frozen, the graph and the imports cost nothing.
+        gc.freeze()
+        try:
+            super().run(graph, config, updatehash)
+        finally:
+            gc.unfreeze()
+            self.pool.shutdown(cancel_futures=True)
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        # New workers would run the caller's script again, unless it guards its top level.
+        main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+        try:
+            return super()._submit_job(node, updatehash)
+        except RuntimeError as error:  # The pool broke when another worker was killed.
+            self._task_obj[self._taskid] = failed = Future[Any]()
+            failed.set_exception(error)
+            return self._taskid
+        finally:
+            sys.modules["__main__"] = main
+
+    def _async_callback(self, _future: Future[Any]) -> None:
+        """Results are read from the futures themselves."""
+
+    def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        future = self._task_obj[taskid]
+        if not future.done():
+            return None
+        if error := future.exception():
+            return {"result": None, "traceback": format_exception(error), "taskid": taskid}
+        return future.result()
+
+
+def _start_worker() -> None:
+    logging.getLogger("nipype").handlers = [logging.NullHandler()]
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """An orphan would go on writing in a work folder whose lock is free again."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

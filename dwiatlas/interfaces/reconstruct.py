@@ -1,0 +1,138 @@
+"""From a signal, or a ready SH image, to what a method registers."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec
+
+from dwiatlas.compute.arrays import dense
+from dwiatlas.errors import InputError, blaming
+from dwiatlas.fields.image import Image, known_voxels
+from dwiatlas.interfaces.base import (
+    Outputs,
+    ScanInputs,
+    Stage,
+    StageInputs,
+    made,
+    needed,
+    needed_of_each,
+)
+from dwiatlas.io import work
+from dwiatlas.io.harmonics import read_harmonics
+from dwiatlas.io.nifti import read_mask
+from dwiatlas.recon.mask import harmonics_mask
+from dwiatlas.recon.response import estimate_response, pool_responses
+from dwiatlas.template.shape import outline
+
+
+class _SignalInputs(ScanInputs):
+    signal = needed("from NormaliseScan")
+
+
+class _ResponseOutputs(TraitedSpec):
+    responses = made("tissue responses, by scan")
+
+
+class EstimateResponse(Stage):
+    """Estimate one scan's tissue responses."""
+
+    input_spec = _SignalInputs
+    output_spec = _ResponseOutputs
+    reads = ("recon.response",)
+
+    def compute(self, folder: Path) -> Outputs:
+        scan, signal = self.inputs.scan, work.load_signal(self.inputs.signal)
+        with blaming(scan.image):
+            response = estimate_response(signal, self.settings.recon.response)
+        own = {str(scan): replace(response, echo_time=scan.echo_time)}
+        return {"responses": work.save_responses(folder / "responses", own)}
+
+
+class _PoolInputs(StageInputs):
+    responses = needed_of_each("from EstimateResponse")
+
+
+class PoolResponses(Stage):
+    """Give all scans of a protocol the mean of their responses."""
+
+    input_spec = _PoolInputs
+    output_spec = _ResponseOutputs
+
+    def compute(self, folder: Path) -> Outputs:
+        loaded = map(work.load_responses, self.inputs.responses)
+        pooled = pool_responses({scan: found for own in loaded for scan, found in own.items()})
+        return {"responses": work.save_responses(folder / "responses", pooled)}
+
+
+class _ReconstructInputs(_SignalInputs):
+    responses = File(exists=True, desc="from PoolResponses or EstimateResponse, for CSD")
+
+
+class _ImageOutputs(TraitedSpec):
+    image = made("all of the scan that the atlas will hold, on the scan's grid")
+
+
+class Reconstruct(Stage):
+    """Fit the model: CSD, q-ball or CSA."""
+
+    input_spec = _ReconstructInputs
+    output_spec = _ImageOutputs
+    reads = ("method", "recon")
+
+    def compute(self, folder: Path) -> Outputs:
+        scan, responses = self.inputs.scan, self.given("responses")
+        response = work.load_responses(responses)[str(scan)] if responses else None
+        image = self.method.reconstruct(work.load_signal(self.inputs.signal), response)
+        notes = work.load_notes(self.inputs.signal) | {"scan": str(scan), "subject": scan.subject}
+        return {"image": work.save_image(folder / "image", image, notes)}
+
+
+class ImportHarmonics(Stage):
+    """Read a ready SH image in place of a reconstruction. Its amplitudes stay as they are."""
+
+    input_spec = ScanInputs
+    output_spec = _ImageOutputs
+    reads = ("recon.order", "recon.sh_basis")
+
+    def compute(self, folder: Path) -> Outputs:
+        scan, recon = self.inputs.scan, self.settings.recon
+        data, grid = read_harmonics(scan.image, recon.sh_basis, recon.order)
+        known = known_voxels(data)
+        given = read_mask(scan.mask, grid, scan.image) if scan.mask else None
+        with blaming(scan.image):
+            mask = (harmonics_mask(data, known, grid) if given is None else given) & known
+            amplitudes = data[..., 0][mask]
+            if not (amplitudes > 0).any():
+                raise InputError("the first SH coefficient is nowhere positive inside the mask")
+        data[~mask] = 0
+        notes = {"scan": str(scan), "subject": scan.subject}
+        notes |= {"amplitude": float(np.median(amplitudes[amplitudes > 0]))}
+        image = Image(grid, data, {}, dense(mask), dense(known))
+        return {"image": work.save_image(folder / "image", image, notes)}
+
+
+class _FeatureInputs(StageInputs):
+    image = needed("from Reconstruct or ImportHarmonics")
+
+
+class _FeatureOutputs(TraitedSpec):
+    features = made("the channels that drive registration")
+
+
+class ExtractFeatures(Stage):
+    """Keep what the method registers, and note the brain's place and extent."""
+
+    input_spec = _FeatureInputs
+    output_spec = _FeatureOutputs
+    reads = ("method", "features", "affine.metric")
+
+    def compute(self, folder: Path) -> Outputs:
+        features = self.method.features(work.load_image(self.inputs.image))
+        notes = work.load_notes(self.inputs.image) | {
+            "centre": features.centre().tolist(),
+            "radius": features.radius(),
+            "outline": outline(features).tolist(),
+            "voxel_size": features.grid.voxel_size,
+        }
+        return {"features": work.save_image(folder / "features", features, notes)}

@@ -1,0 +1,134 @@
+"""The names and sidecars of the atlas folder. `docs/outputs.md` lists them."""
+
+import csv
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dwiatlas import __version__
+from dwiatlas.compute.arrays import Array
+from dwiatlas.configs.loading import FORMAT_VERSION, to_toml
+from dwiatlas.configs.settings import Settings
+from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.image import Image
+from dwiatlas.io.nifti import write_image
+from dwiatlas.io.scan import Scan
+from dwiatlas.io.transforms import write_itk_warp, write_mrtrix_warp
+from dwiatlas.recon.response import Response
+from dwiatlas.sphere.harmonics import order_of
+
+_NOT_YET_BIDS = ("*_xfm.*", "*_dwimap.*", "*_response.txt", "config.toml", "qc.tsv", "report.html")
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Writes files under `root`, at their places in an atlas folder."""
+
+    root: Path
+    settings: Settings
+
+    @property
+    def _name(self) -> str:
+        return self.settings.outputs.name
+
+    @property
+    def _model(self) -> str:
+        return f"model-{self.settings.recon.model}"
+
+    @property
+    def _harmonics(self) -> str:
+        return f"{self._model}_param-{'wm' if self.settings.recon.model == 'csd' else 'odf'}"
+
+    def _of_scan(self, scan: Scan, ending: str) -> Path:
+        return self.root / scan.folder / f"{scan}_{ending}"
+
+    def _of_template(self, ending: str) -> Path:
+        return self.root / f"tpl-{self._name}" / "dwi" / f"tpl-{self._name}_{ending}"
+
+    def scan_mask(self, scan: Scan, image: Image) -> None:
+        write_image(self._of_scan(scan, "desc-brain_mask.nii.gz"), image.mask, image.grid)
+
+    def scan_warp(self, scan: Scan, positions: Array, grid: Grid, *, to_template: bool) -> None:
+        source, target = ("dwi", self._name) if to_template else (self._name, "dwi")
+        stem = f"from-{source}_to-{target}_mode-image"
+        write_mrtrix_warp(self._of_scan(scan, f"{stem}_desc-mrtrix_xfm.nii.gz"), positions, grid)
+        if self.settings.outputs.itk:
+            write_itk_warp(self._of_scan(scan, f"{stem}_desc-itk_xfm.nii.gz"), positions, grid)
+
+    def native_scan(self, scan: Scan, image: Image) -> None:
+        self._write_harmonics(self._of_scan(scan, f"{self._harmonics}_dwimap"), image, {})
+
+    def warped_scan(self, scan: Scan, image: Image, *, reoriented: bool = True) -> None:
+        resample = self.settings.resample
+        ending = f"space-{self._name}_{self._harmonics}{'' if reoriented else '_desc-unoriented'}"
+        more = {
+            "SpatialReference": self._reference(),
+            "Interpolation": resample.interpolation,
+            "Reorientation": resample.reorientation if reoriented else "none",
+        }
+        self._write_harmonics(self._of_scan(scan, f"{ending}_dwimap"), image, more)
+
+    def scan_response(self, scan: Scan, response: Response) -> None:
+        """In MRtrix3's format, for a signal whose white matter is 1 at b=0."""
+        shells = "Shells: " + ",".join(f"{b:g}" for b in response.bvals)
+        for tissue, zonal in response.tissues.items():
+            path = self._of_scan(scan, f"{self._model}_param-{tissue}_response.txt")
+            np.savetxt(path, zonal, fmt="%.10g", header=shells)
+
+    def template(self, image: Image, maps: Mapping[str, Array]) -> None:
+        """`maps` are of the SH image as a whole, such as its GFA."""
+        reference = {"SpatialReference": self._reference()}
+        self._write_harmonics(self._of_template(f"{self._harmonics}_dwimap"), image, reference)
+        endings = {"fa": "model-tensor_param-fa_dwimap", "md": "model-tensor_param-md_dwimap"}
+        endings |= {"b0": "param-b0_dwimap", "coverage": "param-coverage_dwimap"}
+        for name, values in (image.scalars | dict(maps)).items():
+            ending = endings.get(name, f"{self._model}_param-{name}_dwimap")
+            write_image(self._of_template(f"{ending}.nii.gz"), values, image.grid)
+        write_image(self._of_template("desc-brain_mask.nii.gz"), image.mask, image.grid)
+        _write_json(self._of_template("desc-brain_mask.json"), {"Type": "Brain"} | reference)
+
+    def study(self, qc: Sequence[Mapping[str, Any]], page: str) -> None:
+        description = {
+            "Name": f"dwiatlas template {self._name}",
+            "BIDSVersion": "1.11.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [
+                {"Name": "dwiatlas", "Version": __version__, "FormatVersion": FORMAT_VERSION}
+            ],
+        }
+        _write_json(self.root / "dataset_description.json", description)
+        (self.root / "config.toml").write_text(to_toml(self.settings), "utf-8")
+        (self.root / ".bidsignore").write_text("\n".join(_NOT_YET_BIDS) + "\n", "utf-8")
+        (self.root / "report.html").write_text(page, "utf-8")
+        with (self.root / "qc.tsv").open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, list(qc[0]), delimiter="\t", lineterminator="\n")
+            writer.writeheader()
+            writer.writerows({key: cell_text(value) for key, value in row.items()} for row in qc)
+
+    def _reference(self) -> str:
+        path = self._of_template(f"{self._harmonics}_dwimap.nii.gz")
+        return f"bids::{path.relative_to(self.root).as_posix()}"
+
+    def _write_harmonics(self, stem: Path, image: Image, more: Mapping[str, Any]) -> None:
+        write_image(stem.with_suffix(".nii.gz"), image.oriented, image.grid)
+        encoding = {
+            "Type": "sh",
+            "SphericalHarmonicBasis": "mrtrix3",
+            "SphericalHarmonicDegree": order_of(image.oriented.shape[3]),
+            "Reference": "xyz",
+            "EncodingAxis": 3,
+        }
+        _write_json(stem.with_suffix(".json"), {"OrientationEncoding": encoding, **more})
+
+
+def cell_text(value: object) -> str:
+    return "n/a" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _write_json(path: Path, content: Mapping[str, Any]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(content, indent=2) + "\n", "utf-8")

@@ -1,0 +1,71 @@
+"""The record of one input scan."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dwiatlas.errors import InputError
+from dwiatlas.io.nifti import stem_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """A DWI series with `bval` and `bvec` or with `grad`; with no gradients, a ready SH image."""
+
+    subject: str
+    image: Path
+    session: str | None = None
+    entities: str = ""
+    """What tells the scan from others of its session, such as "acq-a_run-2"."""
+    bval: Path | None = None
+    bvec: Path | None = None
+    grad: Path | None = None
+    mask: Path | None = None
+    echo_time: float | None = None
+    # Kept out of the repr, which is the cache identity: a weight changes no scan's own work.
+    weight: float = field(default=1.0, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("image", "bval", "bvec", "grad", "mask"):
+            if (path := getattr(self, name)) is not None:
+                object.__setattr__(self, name, Path(path).absolute())
+        for label in (self.subject, self.session):
+            if label is not None and not re.fullmatch(r"[A-Za-z0-9]+", label):
+                raise InputError(f"the label {label!r} may hold only letters and digits")
+        if (self.bval is None) != (self.bvec is None):
+            raise InputError(f"{self.image}: bval and bvec must be given together")
+
+    def __str__(self) -> str:
+        """The BIDS name, such as "sub-01_ses-2". Nipype names the scan's work folders by it."""
+        return "_".join(filter(None, (*self.folder.parts[:-1], self.entities)))
+
+    @property
+    def folder(self) -> Path:
+        return Path(f"sub-{self.subject}", f"ses-{self.session}" if self.session else "", "dwi")
+
+    @property
+    def is_dwi(self) -> bool:
+        return self.grad is not None or self.bvec is not None
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.image, self.bval, self.bvec, self.grad, self.mask) if path]
+
+
+def gradients_beside(image: Path) -> dict[str, Path]:
+    """The gradient files that share the image's name. A `.b` wins: its frame is beyond doubt."""
+    found = {
+        key: path
+        for key, suffix in (("grad", ".b"), ("bval", ".bval"), ("bvec", ".bvec"))
+        if (path := image.with_name(stem_of(image) + suffix)).exists()
+    }
+    return {"grad": found["grad"]} if "grad" in found else found
+
+
+def cohort_weights(scans: Sequence[Scan]) -> dict[str, float]:
+    """Each scan's share of the template. A subject's scans divide one subject's share."""
+    visits = Counter(scan.subject for scan in scans)
+    weights = {str(scan): scan.weight / visits[scan.subject] for scan in sorted(scans, key=str)}
+    return {name: weight / sum(weights.values()) for name, weight in weights.items()}

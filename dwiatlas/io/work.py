@@ -1,0 +1,145 @@
+"""The files that stages hand to each other. Their format is private to one version's work folder.
+
+Each is an uncompressed .npz with notes as JSON. Volumes keep only the voxels of the brain.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.image import Image, scattered
+from dwiatlas.fields.warp import Warp
+from dwiatlas.io.digests import sealed
+from dwiatlas.recon.response import Response
+from dwiatlas.recon.signal import Signal
+from dwiatlas.sphere.qspace import GradientTable
+from dwiatlas.template.average import Average
+
+Notes = dict[str, Any]
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Any], notes: Notes) -> str:
+    encoded = np.frombuffer(json.dumps(notes).encode(), np.uint8)
+    np.savez(path.with_suffix(".npz"), notes=encoded, **arrays)
+    return str(sealed(path.with_suffix(".npz")))
+
+
+def load_array(path: str, name: str) -> Array:
+    with np.load(path) as file:
+        return file[name]
+
+
+def load_notes(path: str) -> Notes:
+    return json.loads(load_array(path, "notes").tobytes())
+
+
+def load_grid(path: str) -> Grid:
+    with np.load(path) as file:
+        return _grid(file)
+
+
+def save_signal(path: Path, signal: Signal, notes: Notes) -> str:
+    arrays = {"mask": signal.mask, "known": signal.known, "values": signal.values}
+    table = {"directions": signal.table.directions, "bvals": signal.table.bvals}
+    return save_arrays(path, _of_grid(signal.grid) | table | arrays, notes)
+
+
+def load_signal(path: str) -> Signal:
+    with np.load(path) as file:
+        table = GradientTable(file["directions"], file["bvals"])
+        return Signal(_grid(file), table, file["mask"], file["known"], file["values"])
+
+
+def save_responses(path: Path, responses: Mapping[str, Response]) -> str:
+    notes = {
+        scan: vars(response) | {"tissues": {k: v.tolist() for k, v in response.tissues.items()}}
+        for scan, response in responses.items()
+    }
+    return save_arrays(path, {}, notes)
+
+
+def load_responses(path: str) -> dict[str, Response]:
+    return {
+        scan: Response(
+            tuple(entry["bvals"]),
+            {name: np.array(zonal) for name, zonal in entry["tissues"].items()},
+            entry["echo_time"],
+        )
+        for scan, entry in load_notes(path).items()
+    }
+
+
+def save_image(path: Path, image: Image, notes: Notes) -> str:
+    return save_arrays(path, _of_image(image), notes)
+
+
+def load_image(path: str) -> Image:
+    with np.load(path) as file:
+        return _image(dict(file))
+
+
+def save_warp(path: Path, warp: Warp, notes: Notes, **extra: Array) -> str:
+    field = {} if warp.field is None else {"field": warp.field}
+    return save_arrays(path, _of_grid(warp.grid) | {"affine": warp.affine} | field | extra, notes)
+
+
+def load_warp(path: str) -> Warp:
+    with np.load(path) as file:
+        return Warp(_grid(file), file["affine"], file.get("field"))
+
+
+def save_average(path: Path, average: Average, notes: Notes) -> str:
+    filled = average.totals["brain"] > 0
+    arrays = _of_grid(average.grid) | {"filled": filled}
+    arrays |= _under("total", {name: total[filled] for name, total in average.totals.items()})
+    arrays |= _under("weight", average.weights)
+    if average.pivot is not None:
+        arrays |= _under("pivot", _of_image(average.pivot))
+    return save_arrays(path, arrays, notes)
+
+
+def load_average(path: str) -> Average:
+    with np.load(path) as file:
+        filled, pivot = file["filled"], _from("pivot", file)
+        totals = {name: scattered(values, filled) for name, values in _from("total", file).items()}
+        return Average(_grid(file), totals, _from("weight", file), _image(pivot) if pivot else None)
+
+
+def _of_grid(grid: Grid) -> dict[str, Array]:
+    return {"shape": np.array(grid.shape), "grid": grid.affine}
+
+
+def _grid(arrays: Mapping[str, Array]) -> Grid:
+    return Grid(tuple(arrays["shape"].tolist()), arrays["grid"])
+
+
+def _of_image(image: Image) -> dict[str, Array]:
+    filled = image.brain > 0
+    arrays = {"filled": filled, "known": image.known > 0}
+    arrays |= {"oriented": image.oriented[filled], "brain": image.brain[filled]}
+    scalars = {name: values[filled] for name, values in image.scalars.items()}
+    return _of_grid(image.grid) | arrays | _under("scalar", scalars)
+
+
+def _image(arrays: Mapping[str, Array]) -> Image:
+    filled = arrays["filled"]
+    return Image(
+        _grid(arrays),
+        scattered(arrays["oriented"], filled),
+        {name: scattered(values, filled) for name, values in _from("scalar", arrays).items()},
+        scattered(arrays["brain"], filled),
+        dense(arrays["known"]),
+    )
+
+
+def _under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {f"{prefix}.{name}": values for name, values in arrays.items()}
+
+
+def _from(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{prefix}.")}

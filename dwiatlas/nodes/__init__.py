@@ -1,0 +1,1 @@
+"""Interfaces made ready for a graph: their name, memory, threads and cache identity."""

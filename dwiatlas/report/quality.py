@@ -1,0 +1,65 @@
+"""The figures of `qc.tsv`, and the warnings drawn from them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from dwiatlas.compute.arrays import Array
+from dwiatlas.configs.settings import Settings
+from dwiatlas.fields.image import Image
+from dwiatlas.fields.warp import Warp
+from dwiatlas.io.scan import Scan
+from dwiatlas.metrics.warps import inverse_error, jacobian_statistics
+from dwiatlas.sphere.harmonics import order_of
+from dwiatlas.sphere.qspace import same_shell
+
+_POOR_SHARE = 0.7
+
+
+def scan_figures(
+    scan: Scan, notes: Mapping[str, Any], image: Image, warp: Warp, inverse: Array, warped: Image
+) -> dict[str, Any]:
+    """What can be said of a scan before the template exists."""
+    left, _, right = np.linalg.svd(warp.affine[:3, :3])
+    brain = image.grid.positions_of(image.mask)
+    return {
+        "scan": str(scan),
+        "subject": scan.subject,
+        "session": scan.session,
+        "shells": ",".join(f"{b:.0f}" for b in notes.get("shells", [])) or None,
+        "directions": notes.get("directions"),
+        "sh_order": order_of(image.oriented.shape[3]),
+        "gain": notes.get("gain"),
+        "brain_ml": len(brain) * image.grid.voxel_size**3 / 1000,
+        "rotation_deg": float(np.degrees(Rotation.from_matrix(left @ right).magnitude())),
+        **jacobian_statistics(warp, warped.mask),
+        "inverse_error_mm": inverse_error(warp, brain, inverse[image.mask]),
+    }
+
+
+def cohort_warnings(
+    qc: Sequence[Mapping[str, Any]], changes: Sequence[float], settings: Settings
+) -> list[str]:
+    typical = float(np.median([row["correlation"] for row in qc]))
+    warnings = [
+        f"{row['scan']} agrees poorly with the template (correlation {row['correlation']:.2f}, "
+        f"against {typical:.2f} for most scans). Check its mask and its gradient table."
+        for row in qc
+        if row["correlation"] < _POOR_SHARE * typical
+    ]
+    if changes and 0 < settings.template.tolerance <= changes[-1]:
+        warnings.append(
+            f"The warps still moved by {changes[-1]:.2f} voxels in the last round. "
+            "Raise template.rounds to let them settle; the finished rounds are reused."
+        )
+    highest = [float(row["shells"].rpartition(",")[2]) for row in qc if row["shells"]]
+    if highest and settings.recon.model != "csd" and not same_shell(min(highest), max(highest)):
+        warnings.append("The scans differ in b-value, which changes an ODF. CSD allows for that.")
+    if not highest and any(row["gain"] != 1 for row in qc):
+        warnings.append(
+            "The SH images differ in amplitude. Each was divided by its gain in qc.tsv for the "
+            "average; the scans' own files keep their amplitudes."
+        )
+    return warnings
