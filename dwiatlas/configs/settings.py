@@ -37,8 +37,8 @@ class AffineSettings(Section):
 
 class FeatureSettings(Section):
     order: Order = 4
-    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 1.0, 1.0, 1.0)
-    tissue_weight: Width = 1.0
+    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 0.5, 0.5, 0.5)
+    tissue_weight: Width = 1.5
     match_gain: bool = True
 
     @model_validator(mode="after")
@@ -51,12 +51,12 @@ class FeatureSettings(Section):
 class DemonsSettings(Section):
     levels: tuple[Annotated[int, Field(ge=1, le=16)], ...] = (4, 2, 1)
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (40, 40, 30)
-    update_sigma: Width = 2.0
-    field_sigma: Width = 0.7
+    update_sigma: Width = 3.0
+    field_sigma: Width = 0.85
     step: Literal["smoothed", "geng"] = "smoothed"
-    gain: Positive = 3.0
+    gain: Positive = 2.0
     max_step: Annotated[float, Field(gt=0, le=1)] = 0.4
-    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.6
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.7
     reorient: bool = True
     reorientation_term: bool = True
     tolerance: Annotated[float, Field(ge=0)] = 1e-4
@@ -79,7 +79,7 @@ class ResampleSettings(Section):
 class TemplateSettings(Section):
     voxel_size: Positive | Literal["auto"] = "auto"
     rounds: Annotated[int, Field(ge=0, le=30)] = 7
-    tolerance: Annotated[float, Field(ge=0)] = 0.05
+    tolerance: Annotated[float, Field(ge=0)] = 0.1
     average: Literal["mean", "median"] = "mean"
     leave_one_out_below: Annotated[int, Field(ge=0)] = 16
 

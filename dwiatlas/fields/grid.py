@@ -76,6 +76,10 @@ class Grid:
         shift = affine_through(np.eye(3), np.zeros(3), low)
         return type(self)(tuple((high - low + 1).tolist()), self.affine @ shift)
 
+    def padded(self, voxels: int) -> Self:
+        shift = affine_through(np.eye(3), np.zeros(3), np.full(3, -voxels))
+        return type(self)(tuple(size + 2 * voxels for size in self.shape), self.affine @ shift)
+
     def matches(self, other: "Grid") -> bool:
         close = np.allclose(self.affine, other.affine, rtol=0, atol=2e-3 * self.voxel_size)
         return self.shape == other.shape and close

@@ -27,11 +27,9 @@ from dwiatlas.io.derivatives import Derivatives
 from dwiatlas.io.publish import STAGING
 from dwiatlas.metrics.harmonics import anisotropic_correlation, colour, gfa, squared_error
 from dwiatlas.report import page
-from dwiatlas.report.figures import Planes
+from dwiatlas.report.figures import FIGURE_PIXELS, THUMBNAIL_PIXELS, Planes
 from dwiatlas.report.quality import cohort_warnings, scan_figures
 from dwiatlas.template.rounds import matching_gains
-
-_THUMBNAIL_PIXELS, _FIGURE_PIXELS = 120, 380
 
 
 class _ResampleInputs(ScanInputs):
@@ -71,10 +69,9 @@ class ResampleScan(Stage):
 
         notes = work.load_notes(self.inputs.image)
         notes["qc"] = scan_figures(scan, notes, image, warp, inverse, warped)
-        background = image.scalars.get("b0", image.oriented[..., 0])
         notes["thumbnails"] = {
-            "mask": Planes(image.grid, image.mask, _THUMBNAIL_PIXELS).grey(background, image.brain),
-            "warped": Planes(warp.grid, warped.mask, _THUMBNAIL_PIXELS).colour(warped.oriented),
+            "mask": notes.pop("mask_picture"),
+            "warped": Planes(warp.grid, warped.mask, THUMBNAIL_PIXELS).colour(warped.oriented),
         }
         saved = work.save_image(folder / "warped", warped, notes)
         return {"warped": saved, "files": staged_files(folder)}
@@ -129,7 +126,7 @@ class WriteTemplate(Stage):
         maps |= {"coverage": coverage, "variability": variability}
         Derivatives(folder / STAGING, self.settings).template(template, maps)
 
-        planes = Planes(template.grid, template.mask, _FIGURE_PIXELS)
+        planes = Planes(template.grid, template.mask, FIGURE_PIXELS)
         summary = {
             "qc": qc,
             "shape": template.grid.shape,

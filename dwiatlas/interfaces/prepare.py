@@ -15,6 +15,7 @@ from dwiatlas.io.work import save_signal
 from dwiatlas.recon.mask import brain_mask
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.signal import Signal
+from dwiatlas.report.figures import mask_thumbnail
 
 
 class _ReadOutputs(TraitedSpec):
@@ -79,6 +80,7 @@ class NormaliseScan(Stage):
         known = known_voxels(data)
         mask = read_mask(Path(self.inputs.mask), grid, scan.image) & known
         signal = Signal(grid, read_mrtrix(Path(self.inputs.grad)), mask, known, data[mask])
+        unweighted = data[..., signal.table.shells()[0][0]].copy()
         del data
         with blaming(scan.image):
             if not mask.any():
@@ -86,4 +88,5 @@ class NormaliseScan(Stage):
             signal, gain = normalised(signal, self.settings.normalise.bias_order)
         notes = {"gain": gain, "shells": signal.table.shell_bvals()[1:]}
         notes |= {"directions": int(signal.table.weighted.sum())}
+        notes |= {"mask_picture": mask_thumbnail(unweighted, mask, grid)}
         return {"signal": save_signal(folder / "signal", signal, notes)}

@@ -23,6 +23,7 @@ from dwiatlas.io.harmonics import read_harmonics
 from dwiatlas.io.nifti import read_mask
 from dwiatlas.recon.mask import harmonics_mask
 from dwiatlas.recon.response import estimate_response, pool_responses
+from dwiatlas.report.figures import mask_thumbnail
 from dwiatlas.template.shape import outline
 
 
@@ -105,8 +106,9 @@ class ImportHarmonics(Stage):
             amplitudes = data[..., 0][mask]
             if not (amplitudes > 0).any():
                 raise InputError("the first SH coefficient is nowhere positive inside the mask")
+        notes: work.Notes = {"scan": str(scan), "subject": scan.subject}
+        notes |= {"mask_picture": mask_thumbnail(data[..., 0], mask, grid)}
         data[~mask] = 0
-        notes = {"scan": str(scan), "subject": scan.subject}
         notes |= {"amplitude": float(np.median(amplitudes[amplitudes > 0]))}
         image = Image(grid, data, {}, dense(mask), dense(known))
         return {"image": work.save_image(folder / "image", image, notes)}
@@ -129,7 +131,10 @@ class ExtractFeatures(Stage):
 
     def compute(self, folder: Path) -> Outputs:
         features = self.method.features(work.load_image(self.inputs.image))
-        notes = work.load_notes(self.inputs.image) | {
+        source = work.load_notes(self.inputs.image)
+        notes = {
+            "scan": source["scan"],
+            "subject": source["subject"],
             "centre": features.centre().tolist(),
             "radius": features.radius(),
             "outline": outline(features).tolist(),

@@ -21,7 +21,7 @@ from dwiatlas.fields.grid import Grid
 
 SUFFIXES = (".nii.gz", ".nii")
 _MOST_VALUES = 2**33  # A 0.7 mm whole-brain series of 500 volumes has 2**32.
-_BROKEN: tuple[type[Exception], ...] = (
+_BROKEN: tuple[Any, ...] = (
     EOFError, ValueError, struct.error, zlib.error, isal_zlib.error, gzip.BadGzipFile,
     WrapStructError, HeaderDataError,
 )  # fmt: skip

@@ -21,7 +21,6 @@ class AffineCost(ABC):
         self.points = np.zeros((4, self.count + -self.count % 8), np.float32)
         self.points[:3, : self.count], self.points[3] = points.T, 1
         self.weights = np.zeros(self.points.shape[1], np.float32)
-        self._trusted = dense(moving.trusted())
 
     def overlap(self, affine: Array) -> None:
         """From now on compare the points that this map takes to known data.
@@ -30,8 +29,7 @@ class AffineCost(ABC):
         """
         landed = (dense(affine[:3]) @ self.points).T
         self.weights[:] = inside(self.moving.grid, landed)
-        if not self._trusted.all():
-            self.weights *= sample(self._trusted, self.moving.grid, landed) > 0.5
+        self.weights *= sample(self.moving.known, self.moving.grid, landed) > 0.5
         self.weights[self.count :] = 0
 
     @abstractmethod

@@ -3,14 +3,17 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
-from dwiatlas.fields.interpolation import inside, regridded, sample
-from dwiatlas.fields.morphology import dilated, eroded
+from dwiatlas.fields.interpolation import sample
+from dwiatlas.fields.morphology import dilated
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.sphere.harmonics import band, size_of
+
+_MOSTLY_KNOWN = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,14 @@ class Channels:
         data[..., :size] = image.oriented[..., :size]
         for channel, volume in enumerate(scalars, size):
             data[..., channel] = volume
+        missing = image.known < 0.5
+        if (
+            missing.any()
+            and (missing & dilated(image.mask, image.grid, 1.01 * image.grid.spacing.max())).any()
+        ):
+            # Zeros would look like an edge of the brain; the nearest value does not.
+            nearest = distance_transform_edt(missing, image.grid.spacing, False, True)
+            data[missing] = data[tuple(nearest[:, missing])]
         return cls(image.grid, data, order, len(scalars), image.brain, image.known)
 
     @property
@@ -57,31 +68,21 @@ class Channels:
         return replace(self, data=self.data * factors)
 
     def on(self, grid: Grid, sigma_mm: float = 0.0) -> "Channels":
-        """Smoothed, with missing voxels left out, and sampled on another grid."""
+        """Smoothed and sampled on another grid. What missing data blur into is missing too."""
         if not sigma_mm and grid.matches(self.grid):
             return self
         sigma, points = sigma_mm / self.grid.spacing, grid.positions()
-        data = sample(smoothed(self.data, sigma), self.grid, points)
-        brain, known = (
-            regridded(smoothed(volume, sigma), self.grid, grid)
-            for volume in (self.brain, self.known)
+        data, brain = (
+            sample(smoothed(v, sigma), self.grid, points) for v in (self.data, self.brain)
         )
-        if known.min() < 0.999:
-            share = np.maximum(known, 1e-3)
-            data /= share[..., None]
-            brain = brain / share
-        seen = inside(self.grid, points) & (known > 0.5)
-        return replace(self, grid=grid, data=data, brain=brain * seen, known=dense(seen))
+        padded = self.grid.padded(1)
+        known = sample(smoothed(np.pad(self.known, 1), sigma), padded, points) > _MOSTLY_KNOWN
+        return replace(self, grid=grid, data=data, brain=brain, known=dense(known))
 
     def at_spacing(self, spacing_mm: float, sigma_mm: float) -> "Channels":
         """On a grid about as coarse as `spacing_mm`, or on its own if that gains little."""
         steps = spacing_mm / self.grid.spacing
         return self.on(self.grid.coarsened(np.where(steps > 1.5, steps, 1)), sigma_mm)
-
-    def trusted(self) -> Array:
-        """The voxels with no missing neighbour, where interpolation and slopes are sound."""
-        known = self.known > 0.5
-        return known if known.all() else eroded(known, self.grid, 1.01 * self.grid.spacing.max())
 
     def region(self, margin_voxels: float) -> Array:
         """The voxels to compare: the brain, and a margin in which another's brain stands out."""

@@ -33,8 +33,9 @@ def demons(
         factor = settings.levels[level]
         grid = start.grid.coarsened(factor)
         sigma = 0.5 * grid.voxel_size if factor > 1 else 0.0
+        # The moving image stays finer than the grid, lest interpolation blur it more than the fixed.
         cost = FieldCost(
-            moving.at_spacing(grid.voxel_size * scale, sigma * scale) if sigma else moving,
+            moving.at_spacing(sigma * scale, sigma * scale) if sigma else moving,
             fixed.on(grid, sigma),
             start.affine,
             reorient=settings.reorient,

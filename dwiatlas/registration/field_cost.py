@@ -38,7 +38,7 @@ class FieldCost:
         self._voxels = np.ascontiguousarray(np.argwhere(self.region))
         self._slots = np.full(self.grid.shape, -1, np.int32)
         self._slots[self.region] = np.arange(len(self._voxels))
-        self._trusted = np.ascontiguousarray(moving.trusted())
+        self._known = np.ascontiguousarray(moving.known > 0.5)
         to_moving = moving.grid.to_voxels @ affine
         self._frames = dense([self.grid.to_voxels, to_moving, to_moving @ self.grid.affine])
         width = self._mismatch.width
@@ -56,7 +56,7 @@ class FieldCost:
         count, mismatch = len(self._voxels), self._mismatch
         geometry = self._positions, self._jacobians, self._weights
         share(
-            _place, count, dense(field), self._voxels, self._frames, self._trusted, *geometry,
+            _place, count, dense(field), self._voxels, self._frames, self._known, *geometry,
             grain=8192,
         )  # fmt: skip
         mismatch.evaluate(*geometry, *self._options)
@@ -82,14 +82,14 @@ def _place(
     field: Array,
     voxels: Array,
     frames: Array,
-    trusted: Array,
+    known: Array,
     positions: Array,
     jacobians: Array,
     weights: Array,
 ) -> None:
     """Each voxel's position in the moving image, its Jacobian I + du/dx, and its weight."""
     to_voxels, from_shift, from_index = rows_of(frames[0]), rows_of(frames[1]), rows_of(frames[2])
-    nx, ny, nz = trusted.shape
+    nx, ny, nz = known.shape
     for n in range(start, stop):
         i, j, k = voxels[n, 0], voxels[n, 1], voxels[n, 2]
         base = times(from_index, (np.float32(i), np.float32(j), np.float32(k)))
@@ -100,9 +100,7 @@ def _place(
         positions[0, n], positions[1, n], positions[2, n] = x, y, z
         weight = _within(x, nx) * _within(y, ny) * _within(z, nz)
         # A positive weight proves that the position is finite and inside the image.
-        weights[n] = (
-            weight if weight > 0 and trusted[int(x + 0.5), int(y + 0.5), int(z + 0.5)] else 0
-        )
+        weights[n] = weight if weight > 0 and known[int(x + 0.5), int(y + 0.5), int(z + 0.5)] else 0
         rows = jacobian_at(field, to_voxels, i, j, k)
         jacobians[0, n], jacobians[1, n], jacobians[2, n] = rows[0]
         jacobians[3, n], jacobians[4, n], jacobians[5, n] = rows[1]

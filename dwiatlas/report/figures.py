@@ -12,6 +12,8 @@ from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.interpolation import inside, sample
 from dwiatlas.metrics.harmonics import colour
 
+THUMBNAIL_PIXELS, FIGURE_PIXELS = 120, 380
+
 # For sagittal, coronal and axial planes: the normal, the axis to the right, and that upward.
 _PLANES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 # In brain radii from its centre: through the cingulum, the corticospinal tract and the callosum.
@@ -51,6 +53,11 @@ class Planes:
         values = sample(volume, self._grid, self._points)
         values[~inside(self._grid, self._points)] = 0
         return values
+
+
+def mask_thumbnail(head: Array, mask: Array, grid: Grid) -> str:
+    """The mask's outline on the whole head, so that both leaks and losses show."""
+    return Planes(grid, mask, THUMBNAIL_PIXELS).grey(np.sqrt(np.maximum(head, 0)), mask)
 
 
 def _white_point(values: Array) -> float:

@@ -1,0 +1,64 @@
+import gzip
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.core.geometry import cart2sphere
+from dipy.reconst.shm import real_sh_descoteaux, real_sh_tournier
+from support import SPHERE, centred_grid, dipy_basis
+
+from dwiatlas.errors import InputError
+from dwiatlas.io.harmonics import from_basis
+from dwiatlas.io.nifti import read_image, verify, write_image
+
+GRID = centred_grid((9, 8, 7), 2.0, "oblique")
+DATA = np.random.default_rng(0).normal(100, 30, (9, 8, 7, 6))
+
+
+@pytest.mark.parametrize("kind", [nib.Nifti1Image, nib.Nifti2Image])
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+@pytest.mark.parametrize("dtype", ["<i2", ">i2", "u1", "<f8"])
+def test_images_read_as_in_nibabel(tmp_path, kind, name, dtype):
+    header = kind.header_class(endianness=">" if ">" in dtype else "<")
+    kind(DATA, GRID.affine, header, dtype=dtype).to_filename(tmp_path / name)
+    data, grid = read_image(tmp_path / name)
+    np.testing.assert_allclose(data, nib.load(tmp_path / name).get_fdata(), atol=1e-4)
+    assert grid.matches(GRID)
+
+
+@pytest.mark.parametrize("reader", [read_image, verify])
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda zipped: zipped[:-500], "cut short"),
+        (lambda zipped: gzip.compress(gzip.decompress(zipped)[:-4]), "cut short"),
+        (lambda zipped: zipped[:4000] + bytes(50) + zipped[4050:], "damaged"),
+        (lambda zipped: b"", "no NIfTI header"),
+        (lambda zipped: b"subject,dwi\n" * 99, "no NIfTI header"),
+    ],
+)
+def test_damaged_files(tmp_path, reader, damage, message):
+    path = write_image(tmp_path / "a.nii.gz", DATA, GRID)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=rf"a\.nii\.gz: .*{message}"):
+        reader(path)
+
+
+def test_an_image_without_an_orientation_is_refused(tmp_path):
+    nib.Nifti1Image(DATA, None).to_filename(tmp_path / "a.nii")
+    with pytest.raises(InputError, match="left cannot be told from right"):
+        read_image(tmp_path / "a.nii")
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize(
+    ("name", "function", "legacy"),
+    [
+        ("mrtrix", real_sh_tournier, False), ("tournier07-legacy", real_sh_tournier, True),
+        ("descoteaux07", real_sh_descoteaux, False), ("descoteaux07-legacy", real_sh_descoteaux, True),
+    ],
+)  # fmt: skip
+def test_other_bases_give_the_same_function(name, function, legacy):
+    theirs = function(8, *cart2sphere(*SPHERE.T)[1:], legacy=legacy)[0]
+    ours = from_basis(np.eye(45), name) @ dipy_basis(SPHERE, 8).T
+    np.testing.assert_allclose(ours, theirs.T, atol=1e-6)

@@ -1,0 +1,70 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from dwiatlas.configs.loading import flattened, load_settings, parse_override, preset_names, to_toml
+from dwiatlas.configs.settings import Settings
+from dwiatlas.errors import InputError
+
+TESTS = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_saved_settings_come_back_the_same(tmp_path, preset):
+    settings = load_settings(preset=preset)
+    (tmp_path / "config.toml").write_text(to_toml(settings))
+    assert load_settings(config=tmp_path / "config.toml") == settings
+
+
+def test_format_1_still_opens():
+    settings = load_settings(config=TESTS / "formats/1/config.toml")
+    assert (settings.outputs.name, settings.demons.levels, settings.recon.model) == (
+        "lab",
+        (4, 2, 1),
+        "csa",
+    )
+
+
+def test_later_layers_win(tmp_path):
+    (tmp_path / "c.toml").write_text("[demons]\nfield_sigma = 2\nmomentum = 0.1")
+    demons = load_settings(
+        preset="geng2011", config=tmp_path / "c.toml", overrides={"demons.momentum": 0.2}
+    ).demons
+    assert (demons.update_sigma, demons.field_sigma, demons.momentum) == (1, 2, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("1.5", 1.5), ("false", False), ("median", "median"), ("[4, 2]", [4, 2]), ("4,2", [4, 2])],
+)
+def test_overrides(text, value):
+    assert parse_override(f"a.b={text}") == ("a.b", value)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[demons]\nfeild_sigma = 1", "did you mean demons.field_sigma"),
+        ("momentum = 0.5", "did you mean demons.momentum"),
+        ("[demons]\nmomentum = 2", "demons.momentum: .*less than 1"),
+        ("[demons]\nfield_sigma = nan", "demons.field_sigma"),
+        ("[demons]\nlevels = [2, 1]", "same number of entries"),
+        ("[recon]\norder = 5", "recon.order: .*2, 4, 6 or 8"),
+        ('[outputs]\nname = "../x"', "outputs.name"),
+        ("format_version = 99", "upgrade dwiatlas"),
+        ("what", "not valid TOML"),
+    ],
+)
+def test_bad_settings(tmp_path, text, message):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(InputError, match=rf"c\.toml: .*{message}"):
+        load_settings(config=tmp_path / "c.toml")
+
+
+def test_the_manual_lists_every_setting_with_its_default():
+    rows = re.findall(
+        r"^\| `([\w.]+)` \| `(.+?)` \|", (TESTS.parent / "docs/settings.md").read_text(), re.M
+    )
+    listed = dict(parse_override(f"{name}={value}") for name, value in rows)
+    assert listed == dict(flattened(Settings().model_dump(mode="json")))

@@ -1,0 +1,68 @@
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import nnls
+from support import seeds
+
+from dwiatlas.compute.nonnegative import nonnegative_residuals
+from dwiatlas.compute.threads import share, thread_budget
+
+
+@given(seeds, st.integers(1, 40), st.integers(1, 100), st.booleans())
+def test_nonnegative_least_squares_matches_scipy(seed, size, count, repeated):
+    rng = np.random.default_rng(seed)
+    atoms, targets = rng.normal(0.3, 1, (count, size)), rng.normal(size=(4, size))
+    targets[0] = 0
+    if repeated:
+        atoms = np.vstack([atoms, 2 * atoms[:3]])
+    expected = [target - atoms.T @ nnls(atoms.T, target, maxiter=9999)[0] for target in targets]
+    np.testing.assert_allclose(nonnegative_residuals(atoms, targets), expected, atol=1e-4)
+
+
+@given(st.integers(0, 500), st.integers(1, 4), st.integers(1, 50))
+def test_shared_work_covers_each_index_once_within_the_budget(count, threads, grain):
+    visits, workers = np.zeros(count, int), set()
+
+    def visit(start, stop):
+        visits[start:stop] += 1
+        workers.add(threading.get_ident())
+
+    with thread_budget(threads):
+        share(visit, count, grain=grain)
+    assert (visits == 1).all()
+    assert len(workers) <= threads
+
+
+def run_kernel(folder, amount, **environment):
+    (folder / "inner.py").write_text(
+        f"from dwiatlas.compute.jit import helper\n@helper\ndef amount():\n    return {amount}\n"
+    )
+    if not (folder / "outer.py").exists():
+        (folder / "outer.py").write_text(
+            "from dwiatlas.compute.jit import kernel\nfrom inner import amount\n"
+            "@kernel\ndef run():\n    return amount()\n"
+        )
+    script = "import outer; print(outer.run(), len(outer.run.stats.cache_hits))"
+    done = subprocess.run(
+        [sys.executable, "-Bc", script], cwd=folder, env=os.environ | environment,
+        capture_output=True, text=True, check=True,
+    )  # fmt: skip
+    return done.stdout.split()
+
+
+def test_the_kernel_cache_is_used_and_sees_a_changed_helper(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert run_kernel(tmp_path, 1, **cache) == ["1", "0"]
+    assert run_kernel(tmp_path, 1, **cache) == ["1", "1"]
+    assert run_kernel(tmp_path, 2, **cache) == ["2", "0"]
+
+
+def test_kernels_run_with_nowhere_to_cache(tmp_path):
+    (tmp_path / "file").touch()
+    blocked = str(tmp_path / "file" / "cache")
+    assert run_kernel(tmp_path, 3, NUMBA_CACHE_DIR=blocked, XDG_CACHE_HOME=blocked) == ["3", "0"]

@@ -1,0 +1,131 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import head, image_of, numpy_jacobians, pair_error
+
+from dwiatlas.compute.threads import thread_budget
+from dwiatlas.configs.loading import load_settings
+from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.warp import Warp
+from dwiatlas.methods import method_for
+from dwiatlas.registration import demons
+from dwiatlas.registration.field_cost import FieldCost
+from dwiatlas.simulate.scans import shell_table
+
+RICH = shell_table({2500: 46})
+
+
+def registered(moving, fixed, preset=None, **overrides):
+    """The affine warp and the final one, of two images."""
+    named = {key.replace("__", "."): value for key, value in overrides.items()}
+    method = method_for(load_settings(preset=preset, overrides=named))
+    moving, fixed = method.features(moving), method.features(fixed)
+    start = Warp(fixed.grid, method.align(moving, fixed, None))
+    return start, method.register(moving, fixed, start, range(method.levels))
+
+
+def errors(moving, fixed, model="csd", **options):
+    warps = registered(
+        image_of(moving, model), image_of(fixed, model), recon__model=model, **options
+    )
+    return [pair_error(moving, fixed, warp.positions(), warp.grid) for warp in warps]
+
+
+@pytest.mark.parametrize("turn", [(0, 0, 45), (0, 90, 0), (180, 0, 0), (0, 0, 180), (-70, 95, 60)])
+@pytest.mark.parametrize(("metric", "limit"), [("sh", 0.5), ("hellinger", 1.0)])
+def test_the_search_recovers_large_turns(turn, metric, limit):
+    options = {"affine__metric": metric, "demons__iterations": [0, 0, 0]}
+    assert errors(head(turn=turn), head(), **options)[0] < limit
+
+
+def test_without_the_search_a_half_turn_is_lost():
+    assert errors(head(turn=(180, 0, 0)), head(), affine__search=False)[0] > 30
+
+
+@pytest.mark.parametrize("order", [2, 4, 6, 8])
+def test_demons_improves_on_the_affine_at_every_order(order):
+    affine, final = errors(head(1, table=RICH), head(2, table=RICH), features__order=order)
+    assert final < 0.55 * affine
+
+
+@pytest.mark.parametrize("model", ["qball", "csa"])
+def test_odfs_register_too(model):
+    affine, final = errors(head(1), head(2), model)
+    assert final < 0.7 * affine
+
+
+def test_gengs_recipe_improves_on_its_affine_and_the_default_on_it():
+    affine, geng = errors(head(1), head(2), "qball", preset="geng2011")
+    assert errors(head(1), head(2))[1] < geng < 0.9 * affine
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_the_reorientation_term_lowers_the_error(seed):
+    without = errors(head(seed), head(2), demons__reorientation_term=False)[1]
+    assert errors(head(seed), head(2))[1] < without
+
+
+def test_an_image_registers_to_itself_by_the_identity():
+    image = image_of(head())
+    _, warp = registered(image, image)
+    shift = np.linalg.norm(warp.positions() - warp.grid.positions(), axis=-1)
+    assert shift.mean() < 0.02 * image.grid.voxel_size
+
+
+def test_a_converged_level_stops_early(monkeypatch):
+    calls = []
+
+    class Counted(FieldCost):
+        def __call__(self, *args, **options):
+            calls.append(1)
+            return super().__call__(*args, **options)
+
+    monkeypatch.setattr(demons, "FieldCost", Counted)
+    errors(head(1), head(2), demons__levels=[2], demons__iterations=[1000])
+    assert 10 < len(calls) < 500
+
+
+def test_no_fold_even_with_next_to_no_smoothing():
+    options = {"demons__field_sigma": 0, "demons__update_sigma": 0.5}
+    _, warp = registered(image_of(head(1)), image_of(head(2)), **options)
+    assert np.linalg.det(numpy_jacobians(warp.positions(), warp.grid)).min() > 0.05
+
+
+@pytest.mark.parametrize("missing", ["field of view", "NaN"])
+def test_missing_data_do_not_pull_the_brain_out_of_shape(missing):
+    moving, fixed = head(turn=(0, 0, 10)), head()
+    image, kept = image_of(moving), 27
+    known = image.known * (np.arange(image.grid.shape[2]) < kept)
+    cut = np.s_[:, :, :kept] if missing == "field of view" else np.s_[:]
+    partial = replace(
+        image,
+        grid=Grid(known[cut].shape, image.grid.affine),
+        oriented=(image.oriented * known[..., None])[cut],
+        scalars={name: (values * known)[cut] for name, values in image.scalars.items()},
+        brain=(image.brain * known)[cut],
+        known=known[cut],
+    )
+    assert partial.brain.sum() < 0.8 * image.brain.sum()
+    affine, warp = registered(partial, image_of(fixed))
+    assert pair_error(moving, fixed, affine.positions(), affine.grid) < 0.5
+    assert pair_error(moving, fixed, warp.positions(), warp.grid) < 0.3 * image.grid.voxel_size
+
+
+def test_the_result_does_not_depend_on_threads():
+    moving, fixed = image_of(head(1)), image_of(head(2))
+    fields = []
+    for threads in (1, 3):
+        with thread_budget(threads):
+            fields.append(registered(moving, fixed)[1].positions())
+    np.testing.assert_array_equal(*fields)
+
+
+def test_the_result_does_not_depend_on_units():
+    def shrunk(image):
+        grid = Grid(image.grid.shape, np.diag([0.05, 0.05, 0.05, 1]) @ image.grid.affine)
+        return replace(image, grid=grid)
+
+    moving, fixed = image_of(head(1)), image_of(head(2))
+    expected, found = registered(moving, fixed)[1], registered(shrunk(moving), shrunk(fixed))[1]
+    assert np.abs(20 * found.positions() - expected.positions()).mean() < 0.05
