@@ -1,7 +1,7 @@
 """Removing a scan's bias field and gain.
 
 Tissue fractions add up to one everywhere, and each is linear in the shell means. So some mix of the
-shell means is flat but for the bias (as in Raffelt 2017, but needing no response). The mix and a
+shell means is flat but for the bias, which needs no response to find. The mix and a
 polynomial log field are fitted together, robustly. The gain then sets white matter at b=0 to 1.
 """
 

@@ -33,7 +33,7 @@ def demons(
         factor = settings.levels[level]
         grid = start.grid.coarsened(factor)
         sigma = 0.5 * grid.voxel_size if factor > 1 else 0.0
-        # The moving image stays finer than the grid, lest interpolation blur it more than the fixed.
+        # The moving image stays finer, lest interpolation blur it more than the fixed one.
         cost = FieldCost(
             moving.at_spacing(sigma * scale, sigma * scale) if sigma else moving,
             fixed.on(grid, sigma),

@@ -35,7 +35,7 @@ def warp_of(atlas, scan, direction="dwi_to-group", kind="mrtrix"):
 
 @pytest.fixture(scope="module")
 def landed(atlas, cohort):
-    """Where in the anatomy each scan puts each template voxel; and the inner brain; and the grid."""
+    """Where in the anatomy each scan puts each template voxel, the inner brain, the grid."""
     mask, grid = load(atlas / "tpl-group/dwi/tpl-group_desc-brain_mask.nii.gz")
     maps = [
         cohort[1][scan].to_anatomy(load(warp_of(atlas, scan))[0].astype(float)) for scan in SCANS

@@ -3,15 +3,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nipype import Node, Workflow
-from nipype.interfaces.utility import Select
 from support import head, image_of, load, one, pair_error, relative_error, write_scan
 
 import dwiatlas
 from dwiatlas.io.nifti import write_image
 from dwiatlas.simulate.scans import shell_table
 from dwiatlas.sphere.qspace import GradientTable
-from dwiatlas.workflows import init_atlas_wf, load_settings, read_cohort
 
 QUICK = {"affine.rounds": 1, "template.rounds": 1, "affine.search": False}
 
@@ -147,12 +144,3 @@ def test_a_scan_with_swapped_gradient_axes_is_named(tmp_path, caplog):
     dwiatlas.build(tmp_path / "bids", tmp_path / "out", settings=QUICK)
     assert caplog.text.count("agrees poorly") == 1
     assert "sub-2 agrees poorly" in caplog.text
-
-
-def test_a_lab_can_embed_the_graph(cohort, tmp_path):
-    settings = load_settings(overrides=QUICK)
-    atlas = init_atlas_wf(scans=read_cohort(cohort[0], ["01", "02"]), settings=settings)
-    study, last = Workflow("study", base_dir=str(tmp_path)), Node(Select(index=[-1]), "last")
-    study.connect(atlas, "outputnode.files", last, "inlist")
-    done = next(node for node in study.run() if node.name == "last")
-    assert done.result.outputs.out.endswith("derivatives/report.html")

@@ -47,7 +47,8 @@ def test_help_loads_no_engine():
 
 def test_the_bids_app_form_and_the_flags(bids, tmp_path):
     (tmp_path / "c.toml").write_text("[template]\nrounds = 0")
-    flags = f"--participant-label 01 sub-02 --name lab --voxel-size 7 --model qball --config {tmp_path}/c.toml"
+    flags = "--participant-label 01 sub-02 --name lab --voxel-size 7 --model qball"
+    flags += f" --config {tmp_path}/c.toml"
     flags += f" --set affine.rounds=1 --work-dir {tmp_path}/w --nprocs 1 --mem-gb 0.2 --method sh"
     assert main(["build", str(bids), str(tmp_path / "out"), "group", *flags.split()]) == 0
     used = load_settings(config=tmp_path / "out/config.toml")
@@ -65,7 +66,8 @@ def test_the_bids_app_form_and_the_flags(bids, tmp_path):
         ("participant", "'group' level"), ("--model dti", "recon.model"), ("--method x", "method"),
         ("--preset x", "geng2011"), ("--set x", "KEY=VALUE"), ("--nprocs 0", "nprocs"),
         ("--voxel-size 0.001", "voxel size"), ("--voxel-size 90", "voxel size"),
-        ("--voxel-size -2", "voxel_size"), ("--config gone.toml", "gone.toml"), ("--what", "--what"),
+        ("--voxel-size -2", "voxel_size"), ("--config gone.toml", "gone.toml"),
+        ("--what", "--what"),
         ("--model csa --set recon.model=csd", "given twice"), ("--mem-gb -1", "mem_gb"),
     ],
 )  # fmt: skip

@@ -18,7 +18,8 @@ def test_bids_with_inheritance_runs_and_other_files(tmp_path, caplog):
         tmp_path, "dwi.bval", "dwi.bvec", "acq-x_dwi.bval", "sub-03/anat/sub-03_T1w.nii",
         "sub-01/dwi/sub-01_acq-x_dwi.nii.gz", "sub-01/dwi/sub-01_sbref.nii.gz",
         "sub-01/dwi/sub-01_acq-x_part-phase_dwi.nii.gz", "sub-01/dwi/sub-01_dwi.bvec",
-        "sub-02/ses-a/dwi/sub-02_ses-a_run-1_dwi.nii", "sub-02/ses-a/dwi/sub-02_ses-a_run-2_dwi.nii",
+        "sub-02/ses-a/dwi/sub-02_ses-a_run-1_dwi.nii",
+        "sub-02/ses-a/dwi/sub-02_ses-a_run-2_dwi.nii",
         "sub-02/ses-a/dwi/sub-02_ses-a_run-2_dwi.b",
         "sub-02/ses-a/dwi/sub-02_ses-a_run-2_desc-brain_mask.nii",
     )  # fmt: skip
@@ -56,7 +57,8 @@ def test_a_scan_in_the_wrong_folder(cohort, tmp_path):
     "text",
     [
         "subject,session,sh,weight\n007,,a.nii,0.5\n008,x,d/b.nii,\n",
-        "\ufeffMy study;;;\r\n\r\nSubject;Session;SH;Weight\r\n007;;a.nii;0,5\r\n;;;\r\n008;x;d/b.nii;1\r\n",
+        "\ufeffMy study;;;\r\n\r\nSubject;Session;SH;Weight\r\n007;;a.nii;0,5\r\n"
+        ";;;\r\n008;x;d/b.nii;1\r\n",
         "age\tsubject\tsession\tsh\tweight\n9\tsub-008\tses-x\td/b.nii\tn/a\n8\tsub-007\tn/a\ta.nii\t.5",
     ],
 )

@@ -55,7 +55,8 @@ def test_an_image_without_an_orientation_is_refused(tmp_path):
     ("name", "function", "legacy"),
     [
         ("mrtrix", real_sh_tournier, False), ("tournier07-legacy", real_sh_tournier, True),
-        ("descoteaux07", real_sh_descoteaux, False), ("descoteaux07-legacy", real_sh_descoteaux, True),
+        ("descoteaux07", real_sh_descoteaux, False),
+        ("descoteaux07-legacy", real_sh_descoteaux, True),
     ],
 )  # fmt: skip
 def test_other_bases_give_the_same_function(name, function, legacy):

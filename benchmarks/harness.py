@@ -1,0 +1,113 @@
+"""What the benchmarks share: the referee, timed commands, and tables."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+REAL_SCANS = SHARED / "data/scanners"
+DWIATLAS = (sys.executable, "-m", "dwiatlas")
+os.environ |= {"NO_ET": "1", "MRTRIX_QUIET": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    gigabytes: float
+    """Peak resident memory of the largest process."""
+
+
+def arguments(description: str | None, parts: Sequence[str]) -> tuple[Path, list[str]]:
+    """The scratch folder, and the parts to run."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("scratch", type=Path, help="simulated cohorts in it are reused")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    chosen = parser.parse_args()
+    if not SHARED.is_dir() or not shutil.which("mrtransform"):
+        parser.error(f"this needs {SHARED}, and MRtrix3 on the PATH")
+    chosen.scratch.mkdir(parents=True, exist_ok=True)
+    return chosen.scratch.resolve(), list(chosen.only)
+
+
+def run(*command: object) -> str:
+    return subprocess.run(
+        list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def timed(*command: object) -> Cost:
+    """Workers are not our children, so their memory is read from /proc while they run."""
+    start, peaks = time.perf_counter(), [0]
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    finished = threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.25):
+            peaks.append(_peak_kilobytes(process.pid))
+
+    threading.Thread(target=watch, daemon=True).start()
+    _, status, usage = os.wait4(process.pid, 0)
+    finished.set()
+    if status:
+        raise SystemExit(f"failed: {' '.join(map(str, command))}")
+    return Cost(time.perf_counter() - start, max(usage.ru_maxrss, *peaks) / 2**20)
+
+
+def _peak_kilobytes(pid: int) -> int:
+    try:
+        own = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
+        lists = [path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")]
+    except (OSError, IndexError):
+        return 0
+    return max([int(own), *(_peak_kilobytes(int(child)) for child in " ".join(lists).split())])
+
+
+def referee(script: str, *options: object) -> dict[str, float]:
+    return json.loads(run(sys.executable, SHARED / "referee" / script, *options))
+
+
+def simulated(scratch: Path, *options: object) -> Path:
+    cohort = scratch / "".join(map(str, ["cohort", *options]))
+    if not (cohort / "dataset_description.json").exists():
+        run(sys.executable, SHARED / "referee/simulate.py", cohort, *options)
+    return cohort
+
+
+def peer_fods(scratch: Path, cohort: Path, order: int = 8) -> Path:
+    """MRtrix3's masks and FODs of a cohort."""
+    peer = scratch / f"peer-{cohort.name}"
+    if not (peer / "fod").is_dir() or (peer / "tmp").exists():
+        shutil.rmtree(peer, ignore_errors=True)
+        run("env", f"LMAX={order}", "bash", SHARED / "referee/mrtrix.sh", "fods", cohort, peer)
+    return peer
+
+
+def fresh(folder: Path) -> Path:
+    """An output folder with no earlier result and no cache."""
+    for path in (folder, Path(f"{folder}.work")):
+        shutil.rmtree(path, ignore_errors=True)
+    return folder
+
+
+def compile_kernels(scratch: Path) -> None:
+    run(*DWIATLAS, "demo", fresh(scratch / "demo"))
+
+
+def one(folder: Path, pattern: str) -> Path:
+    (path,) = folder.rglob(pattern)
+    return path
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("| " + " | ".join(cells) + " |", flush=True)
