@@ -1,4 +1,4 @@
-"""Our CSD as a command that does the same work as dwi2fod: DWI MASK WM.txt CSF.txt OUT."""
+"""Our CSD as a command that does the same work as dwi2fod: DWI MASK OUT [WM.txt CSF.txt]."""
 
 import sys
 from pathlib import Path
@@ -10,14 +10,19 @@ from dwiatlas.fields.image import scattered
 from dwiatlas.io.gradients import read_fsl
 from dwiatlas.io.nifti import read_image, read_mask, stem_of, write_image
 from dwiatlas.recon.csd import fit_csd
-from dwiatlas.recon.response import Response
+from dwiatlas.recon.response import Response, estimate_response
+from dwiatlas.recon.signal import Signal
 
 if __name__ == "__main__":
-    dwi, mask_file, wm, csf, out = map(Path, sys.argv[1:])
+    dwi, mask_file, out, *given = map(Path, sys.argv[1:])
     data, grid = read_image(dwi)
     table = read_fsl(*(dwi.with_name(stem_of(dwi) + end) for end in (".bval", ".bvec")), grid)
     mask = read_mask(mask_file, grid, dwi)
-    tissues = {"wm": np.loadtxt(wm), "csf": np.loadtxt(csf)[:, None]}
+    if given:
+        tissues = {"wm": np.loadtxt(given[0]), "csf": np.loadtxt(given[1])[:, None]}
+        response = Response(tuple(table.shell_bvals()), tissues)
+    else:
+        response = estimate_response(Signal(grid, table, mask, np.ones_like(mask), data[mask]))
     with thread_budget(available_cores()):
-        fods, _ = fit_csd(data[mask], table, Response(tuple(table.shell_bvals()), tissues), 8)
+        fods, _ = fit_csd(data[mask], table, response, 8)
     write_image(out, scattered(fods, mask), grid)

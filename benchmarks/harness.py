@@ -97,8 +97,10 @@ def fresh(folder: Path) -> Path:
     return folder
 
 
-def compile_kernels(scratch: Path) -> None:
-    run(*DWIATLAS, "demo", fresh(scratch / "demo"))
+def compile_kernels(scratch: Path, method: str) -> None:
+    run(*DWIATLAS, "demo", scratch / "demo")
+    cohort = scratch / "demo.work/cohort"
+    run(*DWIATLAS, "build", cohort, fresh(scratch / "warm"), "--method", method, "--preset", "fast")
 
 
 def one(folder: Path, pattern: str) -> Path:

@@ -75,7 +75,7 @@ def csd(scratch: Path) -> None:
         *gradients,
     )  # fmt: skip
     ours = timed(
-        sys.executable, Path(__file__).with_name("fit_csd.py"), dwi, mask, wm, csf, out / "ours.nii"
+        sys.executable, Path(__file__).with_name("fit_csd.py"), dwi, mask, out / "ours.nii", wm, csf
     )
     a, b = (nib.load(out / name).get_fdata() for name in ("ours.nii", "theirs.nii"))
     row = [ours.seconds, theirs.seconds, theirs.seconds / ours.seconds]
@@ -88,6 +88,6 @@ def csd(scratch: Path) -> None:
 if __name__ == "__main__":
     parts = {"simulated": atlases, "real": real, "pair": pair, "csd": csd}
     folder, chosen = arguments(__doc__, list(parts))
-    compile_kernels(folder)
+    compile_kernels(folder, "sh")
     for part in chosen:
         parts[part](folder)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dwiatlas.api.options import Location, chosen_cores, chosen_settings
+from dwiatlas.api.options import Location, chosen_cores, chosen_settings, table_rows
 from dwiatlas.engines.run import locked, run_graph
 from dwiatlas.errors import InputError
 from dwiatlas.io.cohort import check_scans, read_cohort
@@ -24,6 +24,7 @@ def build(
     settings: Mapping[str, Any] | None = None,
     name: str | None = None,
     voxel_size: float | None = None,
+    gradients: Location | None = None,
     participant_label: str | Sequence[str] = (),
     work_dir: Location | None = None,
     nprocs: int | None = None,
@@ -36,7 +37,8 @@ def build(
     `{"demons.field_sigma": 1.0}`. `progress` is called with the latest step's name, the steps done
     and the steps in all. Bad input raises `InputError`, and any other failure `DwiatlasError`.
     """
-    shorthands = {"method": method, "recon.model": model, "outputs.name": name}
+    shorthands: dict[str, Any] = {"method": method, "recon.model": model, "outputs.name": name}
+    shorthands |= {"fbf.table": table_rows(gradients, None)}
     chosen = chosen_settings(
         preset, config, settings, shorthands | {"template.voxel_size": voxel_size}
     )

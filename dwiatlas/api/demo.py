@@ -7,12 +7,11 @@ from pathlib import Path
 
 from dwiatlas.api.build import build
 from dwiatlas.api.options import Location, chosen_cores
-from dwiatlas.io.gradients import write_fsl
-from dwiatlas.io.nifti import write_image
+from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.publish import STAGING, publish, require_ours
 from dwiatlas.simulate.scans import shell_table, simulate_cohort
 
-_SUBJECTS, _VOXEL_MM, _SHELLS = 4, 4.0, {2000: 28}
+_SUBJECTS, _VOXEL_MM, _SHELLS = 4, 4.0, {2000.0: 28}
 
 
 def demo(
@@ -33,9 +32,8 @@ def demo(
         root = Path(scratch, STAGING)
         scans = simulate_cohort(_SUBJECTS, _VOXEL_MM, shell_table(_SHELLS))
         for number, scan in enumerate(scans, 1):
-            stem = root / f"sub-{number:02d}" / "dwi" / f"sub-{number:02d}_dwi"
-            write_image(stem.with_suffix(".nii.gz"), scan.dwi.round(), scan.grid)
-            write_fsl(stem.with_suffix(".bval"), stem.with_suffix(".bvec"), scan.table, scan.grid)
+            path = root / f"sub-{number:02d}" / "dwi" / f"sub-{number:02d}_dwi.nii.gz"
+            write_dwi(path, scan.dwi.round(), scan.grid, scan.table)
         description = {"Name": "Simulated by dwiatlas demo", "BIDSVersion": "1.11.0"}
         (root / "dataset_description.json").write_text(json.dumps(description))
         publish([str(path) for path in root.rglob("*") if path.is_file()], cohort, "demo")

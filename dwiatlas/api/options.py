@@ -1,15 +1,26 @@
 """The arguments that the commands share."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from dwiatlas.compute.threads import available_cores
 from dwiatlas.configs.loading import flattened, load_settings
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
+from dwiatlas.fields.grid import Grid
+from dwiatlas.io.cohort import read_gradients
+from dwiatlas.io.gradients import read_fsl, read_mrtrix
+from dwiatlas.io.scan import Scan, gradients_beside
+from dwiatlas.report.quality import extrapolation_warnings
+from dwiatlas.sphere.qspace import GradientTable
 
 Location = str | PathLike[str]
+Rows = tuple[tuple[float, ...], ...]
 
 
 def chosen_settings(
@@ -30,3 +41,39 @@ def chosen_cores(nprocs: int | None) -> int:
     if nprocs is not None and nprocs < 1:
         raise InputError(f"nprocs must be at least 1 (got {nprocs})")
     return nprocs or available_cores()
+
+
+def given_scan(image: Location, mask: Location | None) -> Scan:
+    """An image named on the command line. With gradient files beside it, it is DWI."""
+    path = Path(image).absolute()
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    gradients = gradients_beside(path)
+    return Scan(
+        subject="scan",
+        image=path,
+        bval=gradients.get("bval"),
+        bvec=gradients.get("bvec"),
+        grad=gradients.get("grad"),
+        mask=None if mask is None else Path(mask),
+    )
+
+
+def table_rows(gradients: Location | None, grid: Grid | None) -> Rows | None:
+    """For an output on `grid` (by default RAS+), from a .b file or a .bvec and its .bval."""
+    if gradients is None:
+        return None
+    path = Path(gradients).absolute()
+    if path.suffix not in (".bval", ".bvec"):
+        return read_mrtrix(path).rows()
+    frame = grid or Grid((1, 1, 1), np.eye(4))
+    return read_fsl(path.with_suffix(".bval"), path.with_suffix(".bvec"), frame).rows()
+
+
+def warn_of_extrapolation(scan: Scan, rows: Sequence[Sequence[float]]) -> None:
+    if rows:
+        shells = (
+            t.shell_bvals()[1:] for t in (read_gradients(scan), GradientTable.from_rows(rows))
+        )
+        for warning in extrapolation_warnings(scan.image, next(shells), next(shells)):
+            logging.getLogger("dwiatlas").warning(warning)

@@ -6,12 +6,18 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from dwiatlas.api.options import Location, chosen_cores, chosen_settings
+from dwiatlas.api.options import (
+    Location,
+    chosen_cores,
+    chosen_settings,
+    given_scan,
+    warn_of_extrapolation,
+)
 from dwiatlas.engines.run import run_graph
 from dwiatlas.errors import InputError
 from dwiatlas.io.cohort import check_scans
 from dwiatlas.io.publish import publish, require_ours
-from dwiatlas.io.scan import Scan, gradients_beside
+from dwiatlas.io.scan import Scan
 from dwiatlas.workflows import init_pair_wf
 
 
@@ -43,6 +49,7 @@ def register(
     require_ours(folder, "register", (file for scan in scans for file in scan.files))
     check_scans(scans, cores)
     workflow = init_pair_wf(moving=scans[0], fixed=scans[1], settings=chosen, nprocs=cores)
+    warn_of_extrapolation(scans[0], workflow.get_node("write").inputs.settings.fbf.table)
     work, keep = Path(tempfile.mkdtemp(prefix="dwiatlas-")), False
     try:
         done = run_graph(workflow, "write", work, workers=0, progress=progress)
@@ -57,20 +64,10 @@ def register(
 
 
 def _scan(image: Location, mask: Location | None, image_type: str | None) -> Scan:
-    path = Path(image).absolute()
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    gradients = gradients_beside(path)
-    if not gradients and image_type != "sh":
+    scan = given_scan(image, mask)
+    if not scan.is_dwi and image_type != "sh":
         raise InputError(
-            f"{path}: there is no .b, or .bval and .bvec, beside it; if it holds SH coefficients, "
-            "say so with --type sh"
+            f"{scan.image}: there is no .b, or .bval and .bvec, beside it; if it holds SH "
+            "coefficients, say so with --type sh"
         )
-    return Scan(
-        subject="scan",
-        image=path,
-        bval=gradients.get("bval"),
-        bvec=gradients.get("bvec"),
-        grad=gradients.get("grad"),
-        mask=None if mask is None else Path(mask),
-    )
+    return scan

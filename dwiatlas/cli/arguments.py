@@ -58,7 +58,22 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
         help="mrtrix (the default), descoteaux07, descoteaux07-legacy or tournier07-legacy",
     )  # fmt: skip
 
-    for command in (demo, build, register):
+    apply = commands.add_parser("apply", help="carry an image through a warp")
+    apply.add_argument("image", metavar="IMAGE")
+    apply.add_argument("warp", metavar="WARP", help="an MRtrix3 deformation field, as NIfTI")
+    apply.add_argument("out_file", metavar="OUTFILE", help="a .nii or .nii.gz")
+    apply.add_argument("--type", dest="image_type", choices=["dwi"], required=True)
+
+    for command in (build, apply):
+        command.add_argument(
+            "--gradients", metavar="FILE", help="a .b or .bvec: the table of a DWI that is written"
+        )
+    for command in (build, register, apply):
+        command.add_argument(
+            "--set", dest="settings", action="append", metavar="KEY=VALUE",
+            help="change one setting, such as demons.field_sigma=1; may be repeated",
+        )  # fmt: skip
+    for command in (demo, build, register, apply):
         command.add_argument("--nprocs", type=int, metavar="N", help="cores to use (default: all)")
     options = vars(parser.parse_args(arguments))
     if (level := options.pop("level", "group")) != "group":
@@ -67,9 +82,5 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
 
 
 def _add_recipe(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--method", help="sh (the default)")
+    command.add_argument("--method", help="sh (the default), or fbf for the DWI itself")
     command.add_argument("--preset", metavar="NAME", help="default, fast or geng2011")
-    command.add_argument(
-        "--set", dest="settings", action="append", metavar="KEY=VALUE",
-        help="change one setting, such as demons.field_sigma=1; may be repeated",
-    )  # fmt: skip

@@ -40,6 +40,8 @@ def _run(options: dict[str, Any]) -> str:
     command = options.pop("command")
     if "settings" in options:
         options["settings"] = dict(map(parse_override, options["settings"]))
+    if command == "apply":
+        return f"Done: {dwiatlas.apply(**options)}"
     with progress_display() as progress:
         folder = getattr(dwiatlas, command)(**options, progress=progress)
     return f"Done: {folder}" if command == "register" else f"Done. Open {folder / 'report.html'}"

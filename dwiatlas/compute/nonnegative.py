@@ -1,11 +1,8 @@
-"""Non-negative least squares for many targets and one dictionary.
-
-Lawson and Hanson's active-set method, with a Cholesky factor of the active atoms' Gram matrix that
-is updated as atoms enter and leave.
-"""
+"""Projection onto a cone, as non-negative least squares with many active atoms."""
 
 import numpy as np
 
+from dwiatlas.compute.active_set import append_atom, settle
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.compute.jit import helper, kernel
 from dwiatlas.compute.lanes import fill32, load32, store
@@ -13,7 +10,6 @@ from dwiatlas.compute.threads import share
 
 # The search for the next atom is in float32, which resolves no less than this share of a target.
 _TOLERANCE = 3e-7
-_DEPENDENT = 1e-13
 
 
 def nonnegative_residuals(atoms: Array, targets: Array) -> Array:
@@ -43,68 +39,6 @@ def _correlate(columns: Array, residual: Array, single: Array, scores: Array) ->
         store(scores, first, even + odd)
 
 
-@helper
-def _append(factor: Array, gram: Array, active: Array, used: int, atom: int) -> bool:
-    """Add a row to the lower factor, unless the atom depends on the active ones."""
-    left = 1.0
-    for i in range(used):
-        value = gram[atom, active[i]]
-        for j in range(i):
-            value -= factor[i, j] * factor[used, j]
-        value /= factor[i, i]
-        factor[used, i] = value
-        left -= value * value
-    if left < _DEPENDENT:
-        return False
-    factor[used, used] = np.sqrt(left)
-    active[used] = atom
-    return True
-
-
-@helper
-def _remove(factor: Array, reduced: Array, used: int, gone: int) -> None:
-    """Drop a row, and make the factor triangular again by Givens rotations."""
-    for i in range(gone, used - 1):
-        for j in range(i + 2):
-            factor[i, j] = factor[i + 1, j]
-    for j in range(gone, used - 1):
-        a, b = factor[j, j], factor[j, j + 1]
-        scale = 1 / np.sqrt(a * a + b * b)
-        cos, sin = a * scale, b * scale
-        for i in range(j, used - 1):
-            a, b = factor[i, j], factor[i, j + 1]
-            factor[i, j], factor[i, j + 1] = cos * a + sin * b, cos * b - sin * a
-        a, b = reduced[j], reduced[j + 1]
-        reduced[j], reduced[j + 1] = cos * a + sin * b, cos * b - sin * a
-
-
-@helper
-def _settle(
-    factor: Array, reduced: Array, active: Array, weights: Array, trial: Array, used: int
-) -> int:
-    """Move to the active atoms' least-squares weights, dropping any that reach zero on the way."""
-    while True:
-        for i in range(used):
-            trial[i] = reduced[i]
-        for i in range(used - 1, -1, -1):
-            value = trial[i] / factor[i, i]
-            trial[i] = value
-            for j in range(i):
-                trial[j] -= factor[i, j] * value
-        step, blocking = 1.0, -1
-        for i in range(used):
-            if trial[i] < 0 and weights[i] <= step * (weights[i] - trial[i]):
-                step, blocking = weights[i] / (weights[i] - trial[i]), i
-        for i in range(used):
-            weights[i] = max(weights[i] + step * (trial[i] - weights[i]), 0.0)
-        if blocking < 0:
-            return used
-        _remove(factor, reduced, used, blocking)
-        used -= 1
-        for i in range(blocking, used):
-            active[i], weights[i] = active[i + 1], weights[i + 1]
-
-
 @kernel
 def _solve(start: int, stop: int, atoms: Array, gram: Array, columns: Array, out: Array) -> None:
     count, size = atoms.shape
@@ -126,14 +60,14 @@ def _solve(start: int, stop: int, atoms: Array, gram: Array, columns: Array, out
             for i in range(count):
                 if scores[i] > best:
                     atom, best = i, scores[i]
-            if atom < 0 or used == size or not _append(factor, gram, active, used, atom):
+            if atom < 0 or used == size or not append_atom(factor, gram, active, used, atom):
                 break
             value = 0.0
             for i in range(size):
                 value += atoms[atom, i] * residual[i]
             # The residual is orthogonal to the active atoms, so this is the forward solve.
             reduced[used], weights[used] = value / factor[used, used], 0.0
-            used = _settle(factor, reduced, active, weights, trial, used + 1)
+            used = settle(factor, reduced, active, weights, trial, used + 1)
             for i in range(size):
                 residual[i] = out[row, i]
             for k in range(used):

@@ -57,7 +57,9 @@ def load_settings(
         name = ".".join(map(str, problem["loc"][:2]))
         given = "" if isinstance(problem["input"], dict) else f" (got {problem['input']!r})"
         cause = problem["msg"].removeprefix("Value error, ")
-        raise InputError(f"{origins.get(name, 'settings')}: {name}: {cause}{given}") from None
+        raise InputError(
+            f"{origins.get(name, 'settings')}: {name or 'method'}: {cause}{given}"
+        ) from None
 
 
 def parse_override(text: str) -> tuple[str, Any]:

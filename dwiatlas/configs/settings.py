@@ -48,9 +48,20 @@ class FeatureSettings(Section):
         return self
 
 
-class DemonsSettings(Section):
+class Schedule(Section):
     levels: tuple[Annotated[int, Field(ge=1, le=16)], ...] = (4, 2, 1)
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (40, 40, 30)
+
+    @model_validator(mode="after")
+    def _one_count_a_level(self) -> Self:
+        if not self.levels or len(self.levels) != len(self.iterations):
+            raise ValueError("levels and iterations need the same number of entries, at least one")
+        if any(finer > coarser for coarser, finer in pairwise(self.levels)):
+            raise ValueError("levels run from coarse to fine, such as [4, 2, 1]")
+        return self
+
+
+class DemonsSettings(Schedule):
     update_sigma: Width = 3.0
     field_sigma: Width = 0.85
     step: Literal["smoothed", "geng"] = "smoothed"
@@ -62,12 +73,35 @@ class DemonsSettings(Section):
     tolerance: Annotated[float, Field(ge=0)] = 1e-4
     min_jacobian: Annotated[float, Field(gt=0, le=0.5)] = 0.15
 
+
+class FibreSettings(Section):
+    directions: Annotated[int, Field(ge=20, le=2000)] = 321
+    penalty: Annotated[float, Field(ge=0, le=1)] = 0.03
+    compared_directions: Annotated[int, Field(ge=15, le=300)] = 24
+    b0_weight: Width = 0.25
+    table: tuple[tuple[float, float, float, Annotated[float, Field(ge=0)]], ...] = ()
+
     @model_validator(mode="after")
-    def _one_count_a_level(self) -> Self:
-        if not self.levels or len(self.levels) != len(self.iterations):
-            raise ValueError("levels and iterations need the same number of entries, at least one")
-        if any(finer > coarser for coarser, finer in pairwise(self.levels)):
-            raise ValueError("levels run from coarse to fine, such as [4, 2, 1]")
+    def _unit_vectors(self) -> Self:
+        if any(b > 50 and abs(x * x + y * y + z * z - 1) > 0.01 for x, y, z, b in self.table):
+            raise ValueError("each weighted row of the table needs a unit vector")
+        return self
+
+
+class ShootingSettings(Schedule):
+    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 20)
+    cost: Literal["full", "staged", "vector", "scalar"] = "full"
+    widths: tuple[Annotated[float, Field(gt=0, le=1)], ...] = (0.09, 0.18, 0.36)
+    weights: tuple[Positive, ...] = (1.0, 3.0, 10.0)
+    data_weight: Positive = 0.2
+    time_steps: Annotated[int, Field(ge=1, le=100)] = 6
+    flow_spacing: Annotated[float, Field(gt=0, le=0.5)] = 0.06
+    tolerance: Annotated[float, Field(ge=0)] = 1e-4
+
+    @model_validator(mode="after")
+    def _one_weight_a_width(self) -> Self:
+        if not self.widths or len(self.widths) != len(self.weights):
+            raise ValueError("widths and weights need the same number of entries, at least one")
         return self
 
 
@@ -93,15 +127,23 @@ class OutputSettings(Section):
 
 
 class Settings(Section):
-    method: Literal["sh"] = "sh"
+    method: Literal["sh", "fbf"] = "sh"
     normalise: NormaliseSettings = NormaliseSettings()
     recon: ReconSettings = ReconSettings()
     features: FeatureSettings = FeatureSettings()
     affine: AffineSettings = AffineSettings()
     demons: DemonsSettings = DemonsSettings()
+    fbf: FibreSettings = FibreSettings()
+    shooting: ShootingSettings = ShootingSettings()
     resample: ResampleSettings = ResampleSettings()
     template: TemplateSettings = TemplateSettings()
     outputs: OutputSettings = OutputSettings()
+
+    @model_validator(mode="after")
+    def _fibres_have_one_way_to_resample(self) -> Self:
+        if self.method == "fbf" and self.resample != ResampleSettings():
+            raise ValueError("the method fbf always resamples linearly, with the whole Jacobian")
+        return self
 
     def only(self, *names: str) -> "Settings":
         """These settings with all else at its default, so that a cache ignores the rest."""

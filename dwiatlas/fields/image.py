@@ -45,11 +45,10 @@ class Image:
         seen = inside(self.grid, points)
         cover = sample(np.stack([self.known, self.brain], -1), self.grid, points)
         known = seen & (cover[..., 0] > 0.5)
-        # Missing neighbours hold zeros; dividing by the known share keeps them out of the result.
         brain = np.where(known, cover[..., 1] / np.maximum(cover[..., 0], 0.5), np.float32(0))
         filled = brain > 0
         points = points[filled]
-        share = np.maximum(sample(self.known, self.grid, points, interpolation), 0.25)
+        share = self.known_share(points, interpolation)
         values = sample(self.oriented, self.grid, points, interpolation) / share[:, None]
         if reorient is not None:
             values = reorient(values, warp.jacobians(filled))
@@ -58,6 +57,10 @@ class Image:
             for name, data in self.scalars.items()
         }
         return Image(warp.grid, scattered(values, filled), scalars, brain, dense(known))
+
+    def known_share(self, points: Array, interpolation: str = "linear") -> Array:
+        """Missing neighbours hold zeros; dividing by this keeps them out of a sampled value."""
+        return np.maximum(sample(self.known, self.grid, points, interpolation), 0.25)
 
     def cropped(self, margin_mm: float) -> "Image":
         """The part within a margin of the brain."""

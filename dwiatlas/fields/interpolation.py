@@ -18,6 +18,8 @@ def sample(data: Array, grid: Grid, points: Array, interpolation: str = "linear"
     """Trilinear or Catmull-Rom ("cubic") values of (X, Y, Z[, C]) data at world points (..., 3)."""
     if data.shape[:3] != grid.shape:
         raise ValueError(f"data of shape {data.shape} do not lie on a grid of {grid.shape}")
+    if not data.size:
+        return np.zeros(points.shape[:-1] + data.shape[3:], np.float32)
     volume = dense(data if data.ndim == 4 else data[..., None])
     voxels = moved(grid.to_voxels, points).reshape(-1, 3)
     out = np.empty((len(voxels), volume.shape[3]), np.float32)
@@ -143,3 +145,23 @@ def _tricubic(start: int, stop: int, data: Array, voxels: Array, out: Array) -> 
             for tap in range(64):
                 value += _load1(data, offsets[tap] + channel) * shares[tap]
             out[n, channel] = value
+
+
+def splatted(values: Array, grid: Grid, points: Array) -> Array:
+    """The adjoint of linear `sample`: share vectors (N, 3) at world points among their corners."""
+    out = np.zeros((*grid.shape, 3), np.float32)
+    _splat(dense(values), moved(grid.to_voxels, points), out)
+    return out
+
+
+@kernel
+def _splat(values: Array, voxels: Array, out: Array) -> None:
+    one = np.float32(1)
+    for n in range(len(values)):
+        low, dx, dy, dz, fx, fy, fz = locate(out.shape, voxels[n, 0], voxels[n, 1], voxels[n, 2])
+        value = load3(values, 3 * n)
+        for corner in range(8):
+            i, j, k = corner >> 2, (corner >> 1) & 1, corner & 1
+            weight = (fx if i else one - fx) * (fy if j else one - fy) * (fz if k else one - fz)
+            at = low + i * dx + j * dy + k * dz
+            store(out, at, load3(out, at) + value * weight)

@@ -19,6 +19,8 @@ class Warp:
     affine: Array
     field: Array | None = None
     """World millimetres, (X, Y, Z, 3); None for an affine map."""
+    hint: Array | None = None
+    """What the method that found the field needs to resume, such as a momentum."""
 
     def displacement(self) -> Array:
         return np.zeros((*self.grid.shape, 3), np.float32) if self.field is None else self.field

@@ -3,6 +3,7 @@
 The .npz files that stages hand to each other are opaque: connect them, but do not read them.
 """
 
+from dwiatlas.interfaces.apply import WarpDwi
 from dwiatlas.interfaces.outputs import ResampleScan, WriteReport, WriteTemplate
 from dwiatlas.interfaces.pair import RegisterPair, WritePair
 from dwiatlas.interfaces.prepare import MaskScan, NormaliseScan, ReadScan
@@ -32,6 +33,7 @@ __all__ = [
     "ResampleScan",
     "StartTemplate",
     "UpdateShape",
+    "WarpDwi",
     "WarpScan",
     "WritePair",
     "WriteReport",

@@ -25,7 +25,7 @@ from dwiatlas.methods.protocol import Method
 
 Outputs = dict[str, Any]
 
-WARPING = ("method", "recon.model", "resample")
+WARPING = ("method", "recon.model", "resample", "fbf")
 """The settings that `Method.warp` reads."""
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from dwiatlas.fields.image import Image
+from dwiatlas.fields.warp import Warp
 from dwiatlas.interfaces.base import (
     WARPING,
     CohortInputs,
@@ -52,7 +53,7 @@ class ResampleScan(Stage):
     def compute(self, folder: Path) -> Outputs:
         scan, wanted = self.inputs.scan, self.settings.outputs
         image, warp = work.load_image(self.inputs.image), work.load_warp(self.inputs.warp)
-        out = Derivatives(folder / STAGING, self.settings)
+        out = Derivatives(folder / STAGING, self.settings, self.method.table)
         inverse = warp.inverse_positions(image.grid.positions())
         out.scan_mask(scan, image)
         out.scan_warp(scan, warp.positions(), warp.grid, to_template=True)
@@ -60,7 +61,8 @@ class ResampleScan(Stage):
         if responses := self.given("responses"):
             out.scan_response(scan, work.load_responses(responses)[str(scan)])
         if wanted.native:
-            out.native_scan(scan, image)
+            in_place = Warp(image.grid, np.eye(4))
+            out.native_scan(scan, self.method.warp(image, in_place) if out.table else image)
         if wanted.unoriented:
             out.warped_scan(scan, self.method.warp(image, warp, reorient=False), reoriented=False)
         warped = self.method.warp(image, warp)
@@ -69,9 +71,10 @@ class ResampleScan(Stage):
 
         notes = work.load_notes(self.inputs.image)
         notes["qc"] = scan_figures(scan, notes, image, warp, inverse, warped)
+        shown = self.method.harmonics(warped).oriented
         notes["thumbnails"] = {
             "mask": notes.pop("mask_picture"),
-            "warped": Planes(warp.grid, warped.mask, THUMBNAIL_PIXELS).colour(warped.oriented),
+            "warped": Planes(warp.grid, warped.mask, THUMBNAIL_PIXELS).colour(shown),
         }
         saved = work.save_image(folder / "warped", warped, notes)
         return {"warped": saved, "files": staged_files(folder)}
@@ -93,7 +96,7 @@ class WriteTemplate(Stage):
 
     input_spec = _TemplateInputs
     output_spec = _TemplateOutputs
-    reads = ("method", "recon.model", "template.average", "outputs.name")
+    reads = ("method", "recon", "fbf", "template.average", "outputs.name")
 
     def compute(self, folder: Path) -> Outputs:
         weights = self.inputs.weights
@@ -108,27 +111,32 @@ class WriteTemplate(Stage):
         def members() -> Iterator[tuple[Image, float]]:
             return ((scan_image(scan), weights[scan]) for scan in files if weights[scan])
 
-        template = self.method.average(members, work.load_grid(self.inputs.warped[0])).image()
+        method = self.method
+        out = Derivatives(folder / STAGING, self.settings, method.table)
+        mean = method.average(members, work.load_grid(self.inputs.warped[0])).image()
+        out.template_dwi(mean)
+        (template, maps), reference = method.modelled(mean), method.harmonics(mean)
         coverage, scatter = np.zeros_like(template.brain), np.zeros_like(template.brain)
         qc = []
         for scan in files:
-            image, share = scan_image(scan), weights[scan] / sum(weights.values())
+            image, share = method.harmonics(scan_image(scan)), weights[scan] / sum(weights.values())
             coverage += share * image.known
-            scatter += share * image.known * squared_error(image, template)
+            scatter += share * image.known * squared_error(image, reference)
             measured = {
                 "weight": share,
                 "coverage": float(image.known[template.mask].mean()),
-                "correlation": anisotropic_correlation(image, template),
+                "correlation": anisotropic_correlation(image, reference),
             }
             qc.append(notes[scan]["qc"] | measured | ({"gain": 1 / gains[scan]} if gains else {}))
         variability = np.sqrt(scatter / np.maximum(coverage, 1e-12))
-        maps = {"gfa": gfa(template.oriented) * template.mask, "colour": colour(template.oriented)}
+        maps |= {"gfa": gfa(template.oriented) * template.mask, "colour": colour(template.oriented)}
         maps |= {"coverage": coverage, "variability": variability}
-        Derivatives(folder / STAGING, self.settings).template(template, maps)
+        out.template(template, maps)
 
         planes = Planes(template.grid, template.mask, FIGURE_PIXELS)
         summary = {
             "qc": qc,
+            "shells": method.table.shell_bvals()[1:] if method.table else [],
             "shape": template.grid.shape,
             "voxel_size": template.grid.voxel_size,
             "thumbnails": {scan: own["thumbnails"] for scan, own in notes.items()},
@@ -162,7 +170,9 @@ class WriteReport(Stage):
 
     def compute(self, folder: Path) -> Outputs:
         summary, state = map(work.load_notes, (self.inputs.summary, self.inputs.template))
-        warnings = cohort_warnings(summary["qc"], state["changes"], self.settings)
+        warnings = cohort_warnings(
+            summary["qc"], summary["shells"], state["changes"], self.settings
+        )
         html = page.render(
             summary | {"changes": state["changes"], "warnings": warnings}, self.settings
         )

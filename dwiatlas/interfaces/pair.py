@@ -21,6 +21,7 @@ from dwiatlas.interfaces.base import (
     staged_files,
 )
 from dwiatlas.io import work
+from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.harmonics import read_harmonics
 from dwiatlas.io.nifti import write_image
 from dwiatlas.io.publish import STAGING
@@ -43,7 +44,7 @@ class RegisterPair(Stage):
 
     input_spec = _PairInputs
     output_spec = _PairOutputs
-    reads = (*WARPING, "features", "affine", "demons")
+    reads = (*WARPING, "features", "affine", "demons", "shooting")
 
     def compute(self, folder: Path) -> Outputs:
         method, grid = self.method, work.load_grid(self.inputs.fixed)
@@ -63,7 +64,7 @@ class _WriteInputs(ScanInputs):
 
 
 class WritePair(Stage):
-    """Write `warp.nii.gz`, `inverse.nii.gz` and `warped.nii.gz`."""
+    """Write `warp.nii.gz`, `inverse.nii.gz` and `warped.nii.gz` (with gradients, if DWI)."""
 
     input_spec = _WriteInputs
     output_spec = Published
@@ -74,7 +75,12 @@ class WritePair(Stage):
         write_mrtrix_warp(out / "warp.nii.gz", warp.positions(), warp.grid)
         inverse = warp.inverse_positions(image.grid.positions())
         write_mrtrix_warp(out / "inverse.nii.gz", inverse, image.grid)
-        write_image(out / "warped.nii.gz", self.method.warp(image, warp).oriented, warp.grid)
+        warped = self.method.warp(image, warp).oriented
+        if table := self.method.table:
+            warped *= work.load_notes(self.inputs.image)["gain"]
+            write_dwi(out / "warped.nii.gz", warped, warp.grid, table)
+        else:
+            write_image(out / "warped.nii.gz", warped, warp.grid)
         return {"files": staged_files(folder)}
 
     def _moving(self) -> Image:

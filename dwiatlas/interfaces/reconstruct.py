@@ -79,12 +79,13 @@ class Reconstruct(Stage):
 
     input_spec = _ReconstructInputs
     output_spec = _ImageOutputs
-    reads = ("method", "recon")
+    reads = ("method", "recon", "fbf")
 
     def compute(self, folder: Path) -> Outputs:
         scan, responses = self.inputs.scan, self.given("responses")
         response = work.load_responses(responses)[str(scan)] if responses else None
-        image = self.method.reconstruct(work.load_signal(self.inputs.signal), response)
+        with blaming(scan.image):
+            image = self.method.reconstruct(work.load_signal(self.inputs.signal), response)
         notes = work.load_notes(self.inputs.signal) | {"scan": str(scan), "subject": scan.subject}
         return {"image": work.save_image(folder / "image", image, notes)}
 
@@ -127,7 +128,7 @@ class ExtractFeatures(Stage):
 
     input_spec = _FeatureInputs
     output_spec = _FeatureOutputs
-    reads = ("method", "features", "affine.metric")
+    reads = ("method", "features", "fbf", "affine.metric")
 
     def compute(self, folder: Path) -> Outputs:
         features = self.method.features(work.load_image(self.inputs.image))

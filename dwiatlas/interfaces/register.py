@@ -31,7 +31,7 @@ class AlignScan(Stage):
 
     input_spec = _AlignInputs
     output_spec = _ProposalOutputs
-    reads = ("method", "features", "affine.metric", "affine.search")
+    reads = ("method", "features", "fbf", "affine.metric", "affine.search")
 
     def compute(self, folder: Path) -> Outputs:
         fixed, previous = work.load_average(self.inputs.template).image(), self.given("warp")
@@ -51,7 +51,7 @@ class RegisterScan(Stage):
 
     input_spec = _RegisterInputs
     output_spec = _ProposalOutputs
-    reads = (*WARPING, "features", "demons", "template.leave_one_out_below")
+    reads = (*WARPING, "features", "demons", "shooting", "template.leave_one_out_below")
 
     def compute(self, folder: Path) -> Outputs:
         state, notes = map(work.load_notes, (self.inputs.template, self.inputs.features))
@@ -65,7 +65,7 @@ class RegisterScan(Stage):
             start.displacement() - found.displacement()
         )
         velocity = logarithm(field, start.grid, _LOGARITHM_STEPS)
-        warp = Warp(start.grid, start.affine, field)
+        warp = Warp(start.grid, start.affine, field, found.hint)
         return {"proposal": work.save_warp(folder / "warp", warp, notes, logarithm=velocity)}
 
     def _target(self, members: dict[str, work.Notes], scan: str) -> tuple[Image, float]:

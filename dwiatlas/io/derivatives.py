@@ -15,11 +15,13 @@ from dwiatlas.configs.loading import FORMAT_VERSION, to_toml
 from dwiatlas.configs.settings import Settings
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
+from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.nifti import write_image
 from dwiatlas.io.scan import Scan
 from dwiatlas.io.transforms import write_itk_warp, write_mrtrix_warp
 from dwiatlas.recon.response import Response
 from dwiatlas.sphere.harmonics import order_of
+from dwiatlas.sphere.qspace import GradientTable
 
 _NOT_YET_BIDS = ("*_xfm.*", "*_dwimap.*", "*_response.txt", "config.toml", "qc.tsv", "report.html")
 
@@ -30,6 +32,8 @@ class Derivatives:
 
     root: Path
     settings: Settings
+    table: GradientTable | None = None
+    """If the warped scans and the template are DWI series, their table."""
 
     @property
     def _name(self) -> str:
@@ -60,17 +64,24 @@ class Derivatives:
             write_itk_warp(self._of_scan(scan, f"{stem}_desc-itk_xfm.nii.gz"), positions, grid)
 
     def native_scan(self, scan: Scan, image: Image) -> None:
-        self._write_harmonics(self._of_scan(scan, f"{self._harmonics}_dwimap"), image, {})
+        if self.table:
+            self._write_dwi(self._of_scan(scan, "desc-recomposed_dwi"), image, self.table, {})
+        else:
+            self._write_harmonics(self._of_scan(scan, f"{self._harmonics}_dwimap"), image, {})
 
     def warped_scan(self, scan: Scan, image: Image, *, reoriented: bool = True) -> None:
         resample = self.settings.resample
-        ending = f"space-{self._name}_{self._harmonics}{'' if reoriented else '_desc-unoriented'}"
+        space, desc = f"space-{self._name}", "" if reoriented else "_desc-unoriented"
         more = {
             "SpatialReference": self._reference(),
             "Interpolation": resample.interpolation,
             "Reorientation": resample.reorientation if reoriented else "none",
         }
-        self._write_harmonics(self._of_scan(scan, f"{ending}_dwimap"), image, more)
+        if self.table:
+            self._write_dwi(self._of_scan(scan, f"{space}{desc}_dwi"), image, self.table, more)
+        else:
+            stem = self._of_scan(scan, f"{space}_{self._harmonics}{desc}_dwimap")
+            self._write_harmonics(stem, image, more)
 
     def scan_response(self, scan: Scan, response: Response) -> None:
         """In MRtrix3's format, for a signal whose white matter is 1 at b=0."""
@@ -79,14 +90,21 @@ class Derivatives:
             path = self._of_scan(scan, f"{self._model}_param-{tissue}_response.txt")
             np.savetxt(path, zonal, fmt="%.10g", header=shells)
 
+    def template_dwi(self, image: Image) -> None:
+        if self.table:
+            reference = {"SpatialReference": self._reference()}
+            self._write_dwi(self._of_template("dwi"), image, self.table, reference)
+
     def template(self, image: Image, maps: Mapping[str, Array]) -> None:
-        """`maps` are of the SH image as a whole, such as its GFA."""
+        """`maps` are of the SH image, such as "gfa", or of another model, such as "fbf-odf"."""
         reference = {"SpatialReference": self._reference()}
         self._write_harmonics(self._of_template(f"{self._harmonics}_dwimap"), image, reference)
         endings = {"fa": "model-tensor_param-fa_dwimap", "md": "model-tensor_param-md_dwimap"}
         endings |= {"b0": "param-b0_dwimap", "coverage": "param-coverage_dwimap"}
         for name, values in (image.scalars | dict(maps)).items():
             ending = endings.get(name, f"{self._model}_param-{name}_dwimap")
+            if "-" in name:
+                ending = "model-{}_param-{}_dwimap".format(*name.split("-"))
             write_image(self._of_template(f"{ending}.nii.gz"), values, image.grid)
         write_image(self._of_template("desc-brain_mask.nii.gz"), image.mask, image.grid)
         _write_json(self._of_template("desc-brain_mask.json"), {"Type": "Brain"} | reference)
@@ -112,6 +130,12 @@ class Derivatives:
     def _reference(self) -> str:
         path = self._of_template(f"{self._harmonics}_dwimap.nii.gz")
         return f"bids::{path.relative_to(self.root).as_posix()}"
+
+    def _write_dwi(
+        self, stem: Path, image: Image, table: GradientTable, sidecar: Mapping[str, Any]
+    ) -> None:
+        write_dwi(stem.with_suffix(".nii.gz"), image.oriented, image.grid, table)
+        _write_json(stem.with_suffix(".json"), {"SkullStripped": True, **sidecar})
 
     def _write_harmonics(self, stem: Path, image: Image, more: Mapping[str, Any]) -> None:
         write_image(stem.with_suffix(".nii.gz"), image.oriented, image.grid)

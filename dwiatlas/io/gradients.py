@@ -8,6 +8,7 @@ import numpy as np
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
+from dwiatlas.io.nifti import stem_of, write_image
 from dwiatlas.io.text import read_text
 from dwiatlas.sphere.directions import unit
 from dwiatlas.sphere.qspace import UNWEIGHTED_B, GradientTable
@@ -43,6 +44,19 @@ def write_fsl(bval: Path, bvec: Path, table: GradientTable, grid: Grid) -> None:
 def write_mrtrix(path: Path, table: GradientTable) -> Path:
     np.savetxt(path, np.column_stack([table.directions, table.bvals]), fmt="%.10g")
     return path
+
+
+def gradient_files(image: Path) -> tuple[Path, Path, Path]:
+    """The .bval, .bvec and .b that share an image's name."""
+    bval, bvec, grad = (image.with_name(stem_of(image) + end) for end in (".bval", ".bvec", ".b"))
+    return bval, bvec, grad
+
+
+def write_dwi(path: Path, data: Array, grid: Grid, table: GradientTable) -> tuple[Path, ...]:
+    """The series, then its gradient files."""
+    bval, bvec, grad = gradient_files(write_image(path, data, grid))
+    write_fsl(bval, bvec, table, grid)
+    return path, bval, bvec, write_mrtrix(grad, table)
 
 
 def _fsl_axes(grid: Grid) -> Array:

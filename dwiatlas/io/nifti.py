@@ -37,6 +37,12 @@ def read_header(path: Path) -> tuple[Grid, tuple[int, ...]]:
         return _grid(path, header), _extra_axes(header)
 
 
+def stored_shape(path: Path) -> tuple[int, ...]:
+    """With its axes of length 1, by which ITK's vector fields can be told from MRtrix3's."""
+    with _opened(path) as (_, header):
+        return tuple(header.get_data_shape())
+
+
 def verify(path: Path) -> None:
     """Read the whole file, to find damage before any heavy work."""
     with _opened(path) as (stream, header):

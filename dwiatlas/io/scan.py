@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dwiatlas.errors import InputError
-from dwiatlas.io.nifti import stem_of
+from dwiatlas.io.gradients import gradient_files
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +56,8 @@ class Scan:
 
 def gradients_beside(image: Path) -> dict[str, Path]:
     """The gradient files that share the image's name. A `.b` wins: its frame is beyond doubt."""
-    found = {
-        key: path
-        for key, suffix in (("grad", ".b"), ("bval", ".bval"), ("bvec", ".bvec"))
-        if (path := image.with_name(stem_of(image) + suffix)).exists()
-    }
+    beside = zip(("bval", "bvec", "grad"), gradient_files(image), strict=True)
+    found = {key: path for key, path in beside if path.exists()}
     return {"grad": found["grad"]} if "grad" in found else found
 
 

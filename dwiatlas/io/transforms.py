@@ -2,9 +2,49 @@
 
 from pathlib import Path
 
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
 from dwiatlas.compute.arrays import Array, dense
-from dwiatlas.fields.grid import Grid
-from dwiatlas.io.nifti import write_image
+from dwiatlas.errors import InputError
+from dwiatlas.fields.grid import Grid, moved
+from dwiatlas.fields.image import known_voxels
+from dwiatlas.fields.warp import Warp
+from dwiatlas.io.nifti import read_image, stored_shape, write_image
+
+_LEAST_SCALE = 0.2
+
+
+def read_mrtrix_warp(path: Path) -> tuple[Warp, Array]:
+    """A deformation field, and where it is defined. MRtrix3 marks the rest with NaN or zeros."""
+    if stored_shape(path)[3:] != (3,):
+        raise InputError(
+            f"{path}: not an MRtrix3 deformation field, of shape (X, Y, Z, 3); use a desc-mrtrix "
+            "warp, or convert this one with warpconvert"
+        )
+    positions, grid = read_image(path)
+    defined, origin = known_voxels(positions), ~positions.any(axis=-1)
+    if np.count_nonzero(origin) > 1:
+        defined &= ~origin
+    if min(grid.shape) < 2 or np.count_nonzero(defined) < 8:
+        raise InputError(f"{path}: the warp is empty")
+    points = grid.positions()
+    step = 1 + np.count_nonzero(defined) // 50_000
+    design = np.pad(points[defined][::step].astype(float), ((0, 0), (0, 1)), constant_values=1)
+    affine = np.eye(4)
+    affine[:3] = np.linalg.lstsq(design, positions[defined][::step].astype(float))[0].T
+    if np.linalg.svd(affine[:3, :3], compute_uv=False).min() < _LEAST_SCALE:
+        raise InputError(
+            f"{path}: its values barely change across the image, so they look like displacements, "
+            "not positions; convert it with warpconvert displacement2deformation"
+        )
+    field = moved(np.linalg.inv(affine), positions) - points
+    if not defined.all():
+        # Continued smoothly, so that the Jacobians at the edge of the defined part are sound.
+        field[~defined] = field[
+            tuple(distance_transform_edt(~defined, None, False, True)[:, ~defined])
+        ]
+    return Warp(grid, affine, field), defined
 
 
 def write_mrtrix_warp(path: Path, positions: Array, grid: Grid) -> None:

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from dwiatlas.compute.arrays import Array
+from dwiatlas.configs.settings import Settings
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.warp import Warp
 from dwiatlas.recon.response import Response
 from dwiatlas.recon.signal import Signal
+from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.template.average import Average, Members
 
 
@@ -19,6 +21,15 @@ class Method(Protocol):
 
     @property
     def needs_response(self) -> bool: ...
+
+    @property
+    def table(self) -> GradientTable | None:
+        """If warped images are DWI series, their table; None if they are SH."""
+
+    def settings_for(
+        self, tables: Sequence[GradientTable | None], weights: Sequence[float]
+    ) -> Settings:
+        """The settings, with what the cohort decides filled in. A ready SH image has no table."""
 
     def reconstruct(self, signal: Signal, response: Response | None) -> Image:
         """All of a scan that the atlas will hold."""
@@ -36,3 +47,9 @@ class Method(Protocol):
         """A scan or its features, pulled back onto the warp's grid."""
 
     def average(self, members: Members, grid: Grid) -> Average: ...
+
+    def harmonics(self, image: Image) -> Image:
+        """A warped scan or the template as SH, quickly, for pictures and quality figures."""
+
+    def modelled(self, template: Image) -> tuple[Image, dict[str, Array]]:
+        """The atlas's SH image, and any maps of the method's own, named "model-parameter"."""

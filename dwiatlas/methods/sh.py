@@ -7,6 +7,7 @@ import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.configs.settings import Settings
+from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image, Reorient, scattered
 from dwiatlas.fields.warp import Warp
@@ -19,6 +20,7 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.demons import demons
 from dwiatlas.sphere.harmonics import order_of, size_of
 from dwiatlas.sphere.point_spread import reorient_fods, reorient_odfs
+from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.sphere.rotation import finite_strain
 from dwiatlas.template.average import Average, Members, average
 
@@ -36,6 +38,17 @@ class HarmonicMethod:
     @property
     def needs_response(self) -> bool:
         return self.settings.recon.model == "csd"
+
+    @property
+    def table(self) -> None:
+        return None
+
+    def settings_for(
+        self, tables: Sequence[GradientTable | None], weights: Sequence[float]
+    ) -> Settings:
+        if self.settings.fbf.table:
+            raise InputError("a gradient table for the output (--gradients) needs --method fbf")
+        return self.settings
 
     def reconstruct(self, signal: Signal, response: Response | None) -> Image:
         return reconstruct(signal, self.settings.recon, response)
@@ -76,6 +89,12 @@ class HarmonicMethod:
 
     def average(self, members: Members, grid: Grid) -> Average:
         return average(members, grid, median=self.settings.template.average == "median")
+
+    def harmonics(self, image: Image) -> Image:
+        return image
+
+    def modelled(self, template: Image) -> tuple[Image, dict[str, Array]]:
+        return template, {}
 
     def _reorient(self) -> Reorient:
         if self.settings.resample.reorientation == "finite-strain":

@@ -8,8 +8,10 @@ from typing import Any, Self
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
 from dwiatlas.interfaces.base import Stage
+from dwiatlas.io.cohort import read_gradients
 from dwiatlas.io.nifti import read_header
 from dwiatlas.io.scan import Scan, cohort_weights
+from dwiatlas.methods import method_for
 from dwiatlas.nodes.cached import CachedJoinNode, CachedNode
 from dwiatlas.sphere.harmonics import size_of
 from dwiatlas.template.shape import default_voxel_size
@@ -35,6 +37,9 @@ class NodeFactory:
         cls, scans: Sequence[Scan], settings: Settings, nprocs: int, *, side_by_side: bool = True
     ) -> Self:
         """Scans run side by side, and threads use the cores that are left over."""
+        tables = [read_gradients(scan) if scan.is_dwi else None for scan in scans]
+        weights = cohort_weights(scans)
+        settings = method_for(settings).settings_for(tables, [weights[str(s)] for s in scans])
         headers = [read_header(scan.image) for scan in scans]
         voxel_size = settings.template.voxel_size
         if isinstance(voxel_size, str):
@@ -48,11 +53,11 @@ class NodeFactory:
                 f"a voxel size of {voxel_size:g} mm gives a template of about {voxels:.2g} voxels; "
                 f"{scans[0].image} has voxels of {headers[0][0].voxel_size:.3g} mm"
             )
-        channels = size_of(settings.recon.order)
+        channels = max(size_of(settings.recon.order), len(settings.fbf.table))
         native = max(prod(grid.shape) * max(*extra, channels) for grid, extra in headers)
         mem_gb = _PROCESS_GB + _COPIES * 4 * max(native, voxels * channels) / 2**30
         scan_threads = max(1, nprocs // len(scans)) if side_by_side else nprocs
-        return cls(settings, cohort_weights(scans), scan_threads, nprocs, round(mem_gb, 2))
+        return cls(settings, weights, scan_threads, nprocs, round(mem_gb, 2))
 
     def each(self, stage: type[Stage], name: str, **inputs: Any) -> CachedNode:
         """A node for one scan."""

@@ -50,9 +50,7 @@ def forward_matrix(table: GradientTable, response: Response, order: int) -> Arra
     """H: from FOD coefficients, then isotropic amounts, to the signal."""
     degree = orders(order)
     harmonics = basis(np.where(table.weighted[:, None], table.directions, [0, 0, 1]), order)
-    shell_of = np.empty(len(table.bvals), int)
-    for index, shell in enumerate(table.shells()):
-        shell_of[shell] = index
+    shell_of = table.shell_indices()
     gains = response.tissues["wm"][shell_of][:, degree // 2] * np.sqrt(4 * np.pi / (2 * degree + 1))
     isotropic = [zonal[shell_of] for name, zonal in response.tissues.items() if name != "wm"]
     return np.hstack([harmonics * gains, *isotropic])

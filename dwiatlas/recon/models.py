@@ -21,12 +21,18 @@ def reconstruct(signal: Signal, settings: ReconSettings, response: Response | No
     else:
         fit = fit_qball if settings.model == "qball" else fit_csa
         harmonics = fit(values, table, qball_order(table, settings.order), settings.smoothness)
-    tensors = fit_tensors(values, table)
-    scalars = {"b0": values[:, ~table.weighted].mean(axis=1), "fa": tensors.fa, "md": tensors.md}
     return Image(
         signal.grid,
         scattered(harmonics, signal.mask),
-        {name: scattered(data, signal.mask) for name, data in (scalars | tissues).items()},
+        scalar_maps(signal)
+        | {name: scattered(data, signal.mask) for name, data in tissues.items()},
         dense(signal.mask),
         dense(signal.known),
     )
+
+
+def scalar_maps(signal: Signal) -> dict[str, Array]:
+    tensors = fit_tensors(signal.values, signal.table)
+    unweighted = signal.values[:, ~signal.table.weighted].mean(axis=1)
+    scalars = {"b0": unweighted, "fa": tensors.fa, "md": tensors.md}
+    return {name: scattered(data, signal.mask) for name, data in scalars.items()}

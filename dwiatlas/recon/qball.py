@@ -16,9 +16,13 @@ def qball_order(table: GradientTable, limit: int) -> int:
 
 def fit_qball(values: Array, table: GradientTable, order: int, smoothness: float) -> Array:
     """The integral of S/S0 over the great circle about each direction, not scaled to unit mass."""
-    funk_radon = 2 * np.pi * eval_legendre(orders(order), 0)
-    attenuation = np.clip(_attenuation(values, table), 0, 1)
-    return attenuation @ dense(_fit(table, order, smoothness).T * funk_radon)
+    return funk_radon(np.clip(_attenuation(values, table), 0, 1), table, order, smoothness)
+
+
+def funk_radon(samples: Array, table: GradientTable, order: int, smoothness: float) -> Array:
+    """The SH coefficients of the great-circle integrals of samples on the fullest shell."""
+    gains = 2 * np.pi * eval_legendre(orders(order), 0)
+    return samples @ dense(_fit(table, order, smoothness).T * gains)
 
 
 def fit_csa(values: Array, table: GradientTable, order: int, smoothness: float) -> Array:

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
 from dwiatlas.recon.signal import Signal
-from dwiatlas.recon.tensor import fit_tensors
+from dwiatlas.recon.tensor import Tensors, fit_tensors
 from dwiatlas.sphere.directions import distinct_axes
 from dwiatlas.sphere.harmonics import MAX_ORDER, zonal_basis
 from dwiatlas.sphere.qspace import same_shell
@@ -53,10 +53,8 @@ def estimate_response(signal: Signal, rule: str = "auto") -> Response:
                 f"only {len(fibres)} voxels have FA > {_SINGLE_FIBRE_FA}; use recon.response=auto"
             )
     else:
-        # Noise looks anisotropic where the signal is weak, so the score grows with the signal.
-        strength = np.minimum(means[:, -1], np.median(means[:, -1]))
-        fibres = _highest(tensors.prolateness * strength * fa, 0.005)
-    axes = np.linalg.eigh(tensors.matrices[fibres])[1][..., -1]
+        fibres = single_fibre_voxels(tensors, means)
+    axes = tensors.main_axes(fibres)
     white = np.zeros((means.shape[1], MAX_ORDER // 2 + 1))
     white[0, 0] = means[fibres, 0].mean() * np.sqrt(4 * np.pi)
     for row, shell in enumerate(table.shells()[1:], 1):
@@ -79,6 +77,12 @@ def estimate_response(signal: Signal, rule: str = "auto") -> Response:
         for name, voxels in isotropic.items()
     }
     return Response(tuple(table.shell_bvals()), {"wm": white, **tissues})
+
+
+def single_fibre_voxels(tensors: Tensors, shell_means: Array) -> Array:
+    """The most prolate 0.5%, of those bright enough for that not to be noise."""
+    strength = np.minimum(shell_means[:, -1], np.median(shell_means[:, -1]))
+    return _highest(tensors.prolateness * strength * tensors.fa, 0.005)
 
 
 def pool_responses(responses: Mapping[str, Response]) -> dict[str, Response]:

@@ -32,6 +32,9 @@ class Tensors:
         deviation = self.matrices - self.md[:, None, None] * np.eye(3)
         return np.cbrt(np.linalg.det(deviation))
 
+    def main_axes(self, voxels: Array) -> Array:
+        return np.linalg.eigh(self.matrices[voxels])[1][..., -1]
+
 
 def fit_tensors(values: Array, table: GradientTable) -> Tensors:
     """Least squares on the log of (N, volumes) signals, on the low shells if they suffice."""

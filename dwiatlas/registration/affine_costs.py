@@ -9,7 +9,6 @@ from dwiatlas.fields.interpolation import inside, sample
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.mismatch import COST, FORCE, Mismatch
 
-_POLAR_STEPS = 8
 _BINS = 24
 
 
@@ -49,7 +48,7 @@ class SquaredDifference(AffineCost):
 
     def __init__(self, moving: Channels, fixed: Channels) -> None:
         super().__init__(moving, fixed)
-        self._mismatch = Mismatch(moving, fixed, self.region)
+        self._mismatch = Mismatch(moving, fixed, self.region, large_strain=True)
         self._energies = np.square(self._mismatch.fixed).sum(axis=1).ravel()
 
     def __call__(self, affine: Array) -> tuple[float, Array]:
@@ -60,7 +59,7 @@ class SquaredDifference(AffineCost):
         scale = abs(np.linalg.det(affine)) ** (1 / 3)
         jacobians = np.repeat(affine[:3, :3].reshape(9, 1) / scale, 8, axis=1)
         mismatch = self._mismatch
-        mismatch.evaluate(self._voxels(affine), jacobians, self.weights, _POLAR_STEPS, True)
+        mismatch.evaluate(self._voxels(affine), jacobians, self.weights)
         gradient = self._gradient(mismatch.terms[FORCE])
         gradient[:, :3] += mismatch.stress.sum(axis=1).reshape(3, 3) / scale
         return float(mismatch.terms[COST].sum(dtype=float)) / energy, gradient / energy
@@ -94,7 +93,7 @@ class Hellinger(AffineCost):
         if self.weights.sum() < 0.05 * self.count:
             return np.inf, np.zeros((3, 4))
         identity = np.repeat(np.eye(3).reshape(9, 1), 8, axis=1)
-        self._probe.evaluate(self._voxels(affine), identity, np.ones_like(self.weights), 0, False)
+        self._probe.evaluate(self._voxels(affine), identity, np.ones_like(self.weights))
         residual = np.sqrt(2 * self._probe.terms[COST], dtype=float)
         position = np.clip(residual - 1, 0, 1) * (_BINS - 1)
         nearest = np.rint(position)

@@ -1,5 +1,6 @@
 """The channels that a registration compares, packed for the kernels, at any resolution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,13 +28,17 @@ class Channels:
     known: Array
 
     @classmethod
-    def of(cls, image: Image, order: int, scalars: list[Array]) -> "Channels":
+    def of(cls, image: Image, order: int, scalars: Sequence[Array]) -> "Channels":
         """With order 0, the first oriented channel is one more scalar."""
-        size = size_of(order)
-        data = np.zeros((*image.grid.shape, -(-(size + len(scalars)) // 8) * 8), np.float32)
-        data[..., :size] = image.oriented[..., :size]
-        for channel, volume in enumerate(scalars, size):
-            data[..., channel] = volume
+        parts = [image.oriented[..., : size_of(order)], *(volume[..., None] for volume in scalars)]
+        return replace(cls.plain(image, parts), order=order, scalars=len(scalars))
+
+    @classmethod
+    def plain(cls, image: Image, parts: Sequence[Array]) -> "Channels":
+        """Channels that do not turn, from (X, Y, Z, C) arrays on the image's grid."""
+        count = sum(part.shape[3] for part in parts)
+        spare = np.zeros((*image.grid.shape, -count % 8), np.float32)
+        data = dense(np.concatenate([*parts, spare], axis=-1))
         missing = image.known < 0.5
         if (
             missing.any()
@@ -42,7 +47,7 @@ class Channels:
             # Zeros would look like an edge of the brain; the nearest value does not.
             nearest = distance_transform_edt(missing, image.grid.spacing, False, True)
             data[missing] = data[tuple(nearest[:, missing])]
-        return cls(image.grid, data, order, len(scalars), image.brain, image.known)
+        return cls(image.grid, data, 0, count - 1, image.brain, image.known)
 
     @property
     def mask(self) -> Array:

@@ -34,7 +34,7 @@ def demons(
         grid = start.grid.coarsened(factor)
         sigma = 0.5 * grid.voxel_size if factor > 1 else 0.0
         # The moving image stays finer, lest interpolation blur it more than the fixed one.
-        cost = FieldCost(
+        cost = FieldCost.of_channels(
             moving.at_spacing(sigma * scale, sigma * scale) if sigma else moving,
             fixed.on(grid, sigma),
             start.affine,

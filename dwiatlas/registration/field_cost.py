@@ -1,11 +1,14 @@
 """The mismatch as a function of a displacement field, and its gradient."""
 
+from typing import Protocol
+
 import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.compute.jit import helper, kernel
 from dwiatlas.compute.threads import share
 from dwiatlas.compute.vectors import Vector, blend, rows_of, times, transposed
+from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.jacobian import jacobian_at
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.mismatch import COST, Mismatch
@@ -13,56 +16,70 @@ from dwiatlas.registration.mismatch import COST, Mismatch
 _MARGIN_VOXELS = 2.0
 
 
-class FieldCost:
-    """E(u) = sum of e over the fixed brain, for the map x -> affine(x + u(x)).
+class Term(Protocol):
+    """A cost at each voxel of a region, with its derivatives. `Mismatch` describes the arrays."""
 
-    The moving coefficients must already be reoriented by the affine part. Whether a voxel lands on
+    width: int
+    terms: Array
+    stress: Array
+
+    def evaluate(self, voxels: Array, jacobians: Array, weights: Array) -> None: ...
+
+
+def compared_region(fixed: Channels) -> Array:
+    """The fixed brain and a margin, less the grid's faces, where differences are one-sided."""
+    return np.pad(fixed.region(_MARGIN_VOXELS)[1:-1, 1:-1, 1:-1], 1)
+
+
+class FieldCost:
+    """E(u) = sum of a term over a region of `grid`, for the map x -> affine(x + u(x)).
+
+    The term's moving data must already be reoriented by the affine part. Whether a voxel lands on
     missing data sets its weight, which the gradient takes as constant.
     """
 
     def __init__(
-        self,
-        moving: Channels,
-        fixed: Channels,
-        affine: Array,
-        *,
-        reorient: bool = True,
-        reorientation_term: bool = True,
-        polar_steps: int = 3,
+        self, term: Term, region: Array, grid: Grid, moving: Channels, affine: Array
     ) -> None:
-        self.grid = fixed.grid
-        # Central differences need a neighbour on each side.
-        self.region = np.pad(fixed.region(_MARGIN_VOXELS)[1:-1, 1:-1, 1:-1], 1)
-        self._mismatch = Mismatch(moving, fixed, self.region, reorient=reorient)
-        self._options = polar_steps, reorientation_term
+        self.grid, self.region, self._term = grid, region, term
         self._voxels = np.ascontiguousarray(np.argwhere(self.region))
         self._slots = np.full(self.grid.shape, -1, np.int32)
         self._slots[self.region] = np.arange(len(self._voxels))
         self._known = np.ascontiguousarray(moving.known > 0.5)
         to_moving = moving.grid.to_voxels @ affine
         self._frames = dense([self.grid.to_voxels, to_moving, to_moving @ self.grid.affine])
-        width = self._mismatch.width
+        width = term.width
         self._positions = np.zeros((3, width), np.float32)
         self._jacobians = dense(np.repeat(np.eye(3).reshape(9, 1), width, axis=1))
         self._weights = np.zeros(width, np.float32)
         self._terms = np.zeros((*self.grid.shape, 4), np.float32)
 
-    def __call__(self, field: Array, *, damping: float = 0.0) -> tuple[float, Array]:
+    @classmethod
+    def of_channels(
+        cls, moving: Channels, fixed: Channels, affine: Array, **options: bool
+    ) -> "FieldCost":
+        """The squared difference of dense channels; `options` are those of `Mismatch`."""
+        region = compared_region(fixed)
+        return cls(Mismatch(moving, fixed, region, **options), region, fixed.grid, moving, affine)
+
+    def __call__(
+        self, field: Array, *, damping: float = 0.0, composing: bool = True
+    ) -> tuple[float, Array]:
         """E(u), and an (X, Y, Z, 4) array that the next call overwrites.
 
-        Its first three channels are dE/dv at v = 0 for the map composed with id + v. The fourth is
-        the demons' denominator, |grad m|^2 + damping |r|^2.
+        Its first three channels are dE/dv at v = 0 for the map composed with id + v; or, if
+        not `composing`, dE/du. The fourth is the demons' denominator, |grad m|^2 + damping |r|^2.
         """
-        count, mismatch = len(self._voxels), self._mismatch
+        count, mismatch = len(self._voxels), self._term
         geometry = self._positions, self._jacobians, self._weights
         share(
             _place, count, dense(field), self._voxels, self._frames, self._known, *geometry,
             grain=8192,
         )  # fmt: skip
-        mismatch.evaluate(*geometry, *self._options)
+        mismatch.evaluate(*geometry)
         share(
             _collect, count, self._voxels, self._slots, self._frames, self._jacobians,
-            mismatch.terms, mismatch.stress, np.float32(damping), self._terms,
+            mismatch.terms, mismatch.stress, np.float32(damping), composing, self._terms,
             grain=8192,
         )  # fmt: skip
         return float(mismatch.terms[COST].sum(dtype=float)), self._terms
@@ -108,7 +125,7 @@ def _place(
 
 
 @helper
-def _rows_at(planar: Array, n: int) -> tuple[Vector, Vector, Vector]:
+def rows_at(planar: Array, n: int) -> tuple[Vector, Vector, Vector]:
     return (
         (planar[0, n], planar[1, n], planar[2, n]),
         (planar[3, n], planar[4, n], planar[5, n]),
@@ -127,6 +144,7 @@ def _collect(
     terms: Array,
     stress: Array,
     damping: float,
+    composing: bool,
     out: Array,
 ) -> None:
     """dE/du is the force minus the divergence of de/dJ: for small strain, the torque's curl."""
@@ -140,8 +158,9 @@ def _collect(
                     i + side * (axis == 0), j + side * (axis == 1), k + side * (axis == 2)
                 ]
                 if other >= 0:
-                    pull = times(_rows_at(stress, other), to_voxels[axis])
+                    pull = times(rows_at(stress, other), to_voxels[axis])
                     gradient = blend(gradient, np.float32(1), pull, np.float32(-0.5 * side))
-        gradient = times(transposed(_rows_at(jacobians, n)), gradient)
+        if composing:
+            gradient = times(transposed(rows_at(jacobians, n)), gradient)
         out[i, j, k, 0], out[i, j, k, 1], out[i, j, k, 2] = gradient
         out[i, j, k, 3] = terms[3, n] + 2 * damping * terms[4, n]

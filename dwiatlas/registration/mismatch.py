@@ -39,27 +39,34 @@ class Mismatch:
     """The moving image against the fixed one at the voxels of `region`."""
 
     def __init__(
-        self, moving: Channels, fixed: Channels, region: Array, *, reorient: bool = True
+        self,
+        moving: Channels,
+        fixed: Channels,
+        region: Array,
+        *,
+        reorient: bool = True,
+        reorientation_term: bool = True,
+        large_strain: bool = False,
     ) -> None:
         self.moving = moving
         self.count = int(np.count_nonzero(region))
         self.fixed = to_blocks(fixed.data[region])
         self.width = 8 * len(self.fixed)
         self.order = fixed.order if reorient else 0
+        self._polar_steps = (8 if large_strain else 3) * (self.order > 0)
+        self._with_stress = reorientation_term and self.order > 0
         self.terms = np.zeros((5, self.width), np.float32)
         """de/dp in moving voxels, then w |grad m|^2 per mm^2, then e."""
         self.stress = np.zeros((9, self.width), np.float32)
         """de/dJ, by rows."""
 
-    def evaluate(
-        self, voxels: Array, jacobians: Array, weights: Array, polar_steps: int, with_stress: bool
-    ) -> None:
+    def evaluate(self, voxels: Array, jacobians: Array, weights: Array) -> None:
         """voxels: (3, N) in the moving image. jacobians: (9, N), or (9, 8) if all are alike."""
         share(
             _evaluate, len(self.fixed),
             self.moving.data, dense(self.moving.grid.spacing**-2), self.fixed,
             dense(voxels), dense(jacobians), dense(weights),
-            self.order, polar_steps, with_stress and self.order > 0,
+            self.order, self._polar_steps, self._with_stress,
             cycle(self.order), generators(self.order), self.terms, self.stress,
             grain=512,
         )  # fmt: skip

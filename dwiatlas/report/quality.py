@@ -12,6 +12,7 @@ from dwiatlas.fields.image import Image
 from dwiatlas.fields.warp import Warp
 from dwiatlas.io.scan import Scan
 from dwiatlas.metrics.warps import inverse_error, jacobian_statistics
+from dwiatlas.sphere.common_table import extrapolated_shells
 from dwiatlas.sphere.harmonics import order_of
 from dwiatlas.sphere.qspace import same_shell
 
@@ -30,7 +31,7 @@ def scan_figures(
         "session": scan.session,
         "shells": ",".join(f"{b:.0f}" for b in notes.get("shells", [])) or None,
         "directions": notes.get("directions"),
-        "sh_order": order_of(image.oriented.shape[3]),
+        "sh_order": order_of(size) if (size := image.oriented.shape[3]) else None,
         "gain": notes.get("gain"),
         "brain_ml": len(brain) * image.grid.voxel_size**3 / 1000,
         "rotation_deg": float(np.degrees(Rotation.from_matrix(left @ right).magnitude())),
@@ -40,8 +41,12 @@ def scan_figures(
 
 
 def cohort_warnings(
-    qc: Sequence[Mapping[str, Any]], changes: Sequence[float], settings: Settings
+    qc: Sequence[Mapping[str, Any]],
+    shells: Sequence[float],
+    changes: Sequence[float],
+    settings: Settings,
 ) -> list[str]:
+    """`shells` are those of an atlas that is a DWI series, and otherwise none."""
     typical = float(np.median([row["correlation"] for row in qc]))
     warnings = [
         f"{row['scan']} agrees poorly with the template (correlation {row['correlation']:.2f}, "
@@ -55,7 +60,15 @@ def cohort_warnings(
             "Raise template.rounds to let them settle; the finished rounds are reused."
         )
     highest = [float(row["shells"].rpartition(",")[2]) for row in qc if row["shells"]]
-    if highest and settings.recon.model != "csd" and not same_shell(min(highest), max(highest)):
+    for row in qc if shells else ():
+        own = [float(b) for b in row["shells"].split(",")]
+        warnings += extrapolation_warnings(row["scan"], own, shells)
+    if (
+        highest
+        and not shells
+        and settings.recon.model != "csd"
+        and not same_shell(min(highest), max(highest))
+    ):
         warnings.append("The scans differ in b-value, which changes an ODF. CSD allows for that.")
     if not highest and any(row["gain"] != 1 for row in qc):
         warnings.append(
@@ -63,3 +76,12 @@ def cohort_warnings(
             "average; the scans' own files keep their amplitudes."
         )
     return warnings
+
+
+def extrapolation_warnings(
+    name: object, own: Sequence[float], wanted: Sequence[float]
+) -> list[str]:
+    beyond = extrapolated_shells(own, wanted)
+    had, made = (", ".join(f"{b:.0f}" for b in values) for values in (own, beyond))
+    message = f"{name} has b={had}, so its signal at b={made} is extrapolated, and only rough."
+    return [message] if beyond else []

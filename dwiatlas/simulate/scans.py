@@ -1,6 +1,6 @@
 """Scans of the simulated head, each with its own shape, pose, gain, bias field and noise."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid, affine_through
 from dwiatlas.simulate.anatomy import tissues_at
-from dwiatlas.sphere.directions import hemisphere, unit
+from dwiatlas.sphere.directions import unit
 from dwiatlas.sphere.qspace import GradientTable
 
 Map = Callable[[Array], Array]
@@ -25,10 +25,9 @@ class SimulatedScan:
     to_anatomy: Map
 
 
-def shell_table(shells: dict[int, int]) -> GradientTable:
+def shell_table(shells: Mapping[float, int]) -> GradientTable:
     """Two b=0 volumes, then so many directions at each b."""
-    directions = [np.zeros((2, 3)), *(hemisphere(count) for count in shells.values())]
-    return GradientTable(np.vstack(directions), np.repeat([0.0, *shells], [2, *shells.values()]))
+    return GradientTable.of_shells(shells, unweighted=2)
 
 
 def head_grid(voxel_size: float) -> Grid:

@@ -1,12 +1,13 @@
 """Gradient tables in world axes, and their shells."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
-from dwiatlas.sphere.directions import distinct_axes
+from dwiatlas.sphere.directions import distinct_axes, hemisphere, unit
 from dwiatlas.sphere.harmonics import basis
 
 UNWEIGHTED_B = 50.0
@@ -25,6 +26,21 @@ class GradientTable:
     """(N, 3) unit vectors in RAS+ world axes; zero where b=0."""
     bvals: Array
 
+    @classmethod
+    def from_rows(cls, rows: Sequence[Sequence[float]]) -> "GradientTable":
+        """From rows of x, y, z, b."""
+        array = np.array(rows, float)
+        return cls(unit(array[:, :3] * (array[:, 3:] > UNWEIGHTED_B)), array[:, 3])
+
+    @classmethod
+    def of_shells(cls, counts: Mapping[float, int], unweighted: int = 1) -> "GradientTable":
+        """The b=0 volumes, then so many evenly spread directions at each b."""
+        directions = np.vstack([np.zeros((unweighted, 3)), *map(hemisphere, counts.values())])
+        return cls(directions, np.repeat([0.0, *counts], [unweighted, *counts.values()]))
+
+    def rows(self) -> tuple[tuple[float, ...], ...]:
+        return tuple(map(tuple, np.column_stack([self.directions, self.bvals]).tolist()))
+
     @property
     def weighted(self) -> Array:
         return self.bvals > UNWEIGHTED_B
@@ -38,6 +54,13 @@ class GradientTable:
                 groups.append([])
             groups[-1].append(volume)
         return [np.flatnonzero(~self.weighted), *(np.sort(group) for group in groups)]
+
+    def shell_indices(self) -> Array:
+        """For each volume, the number of its shell."""
+        indices = np.empty(len(self.bvals), np.intp)
+        for index, shell in enumerate(self.shells()):
+            indices[shell] = index
+        return indices
 
     def shell_bvals(self) -> list[float]:
         return [0.0, *(float(self.bvals[shell].mean()) for shell in self.shells()[1:])]

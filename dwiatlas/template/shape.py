@@ -73,7 +73,7 @@ def updated(warp: Warp, update: Warp, min_jacobian: float) -> Warp:
     if update.field is None:
         return Warp(update.grid, warp.affine @ update.affine)
     field = composed(warp.displacement(), update.field, update.grid)
-    return Warp(update.grid, warp.affine, unfolded(field, update.grid, min_jacobian))
+    return Warp(update.grid, warp.affine, unfolded(field, update.grid, min_jacobian), warp.hint)
 
 
 def _polar(matrices: Array) -> tuple[Array, Array]:

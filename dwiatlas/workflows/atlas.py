@@ -36,7 +36,8 @@ def init_atlas_wf(
     "derivatives" at its place in the atlas folder; and `warnings`.
     """
     require_cohort(scans)
-    nodes = NodeFactory.sized_for(scans, settings or Settings(), nprocs)
+    settings = settings or Settings()
+    nodes = NodeFactory.sized_for(scans, settings, nprocs)
     workflow = new_workflow(name)
     each_scan = ports(SCANS, "scan")
     each_scan.iterables = "scan", sorted(scans, key=str)
@@ -56,6 +57,7 @@ def init_atlas_wf(
     features, template = nodes.each(ExtractFeatures, "features"), init_template_wf(nodes=nodes)
     atlas = nodes.join(WriteTemplate, "atlas", "warped", "scan_files")
     report = nodes.once(WriteReport, "report")
+    report.inputs.settings = settings  # As given, so that config.toml suits another cohort too.
     link(workflow, each_scan, image, "scan")
     link(workflow, image, features, "image")
     link(workflow, features, template, "features")

@@ -27,9 +27,10 @@ def init_pair_wf(
 
     Outputs, on `outputnode`: `files`, which are inverse.nii.gz, warp.nii.gz and warped.nii.gz.
     """
-    # Responses are kept by a scan's name, so the two must differ in it.
+    # Responses are kept by a scan's name, so the two must differ in it. Having all the weight,
+    # the fixed scan decides what a cohort would, such as the gradient table of the result.
     scans = {
-        "moving": replace(moving, subject="moving", weight=1),
+        "moving": replace(moving, subject="moving", weight=0),
         "fixed": replace(fixed, subject="fixed", weight=1),
     }
     nodes = NodeFactory.sized_for(

@@ -63,7 +63,7 @@ def plain_cost(moving, fixed, region, positions, jacobians):
 def test_the_field_cost_and_its_gradient(order, seed, fixed_axes, moving_axes):
     rng, moving, fixed, affine = problem(seed, order, fixed_axes, moving_axes)
     grid, field = fixed.grid, 0.7 * smooth_noise(rng, fixed.grid.shape, 3)
-    cost = FieldCost(moving, fixed, affine)
+    cost = FieldCost.of_channels(moving, fixed, affine)
 
     def expected(displacement):
         mapped = grid.positions().astype(float) + displacement
@@ -82,13 +82,13 @@ def test_the_field_cost_and_its_gradient(order, seed, fixed_axes, moving_axes):
     slope = (expected(field + 1e-6 * change) - expected(field - 1e-6 * change)) / 2e-6
     tolerance = 2e-3 * float(np.linalg.norm(terms[..., :3]))
     assert (terms[..., :3] * velocity).sum() == pytest.approx(slope, abs=tolerance)
-    partial = FieldCost(moving, fixed, affine, reorientation_term=False)(field)[1]
+    partial = FieldCost.of_channels(moving, fixed, affine, reorientation_term=False)(field)[1]
     assert np.linalg.norm(partial[..., :3] - terms[..., :3]) > 50 * tolerance
 
 
 def test_a_nan_in_the_field_is_no_index():
     _, moving, fixed, affine = problem(0, 4, "RAS", "RAS")
-    cost = FieldCost(moving, fixed, affine, reorient=False)
+    cost = FieldCost.of_channels(moving, fixed, affine, reorient=False)
     assert cost(np.full((*fixed.grid.shape, 3), np.nan, "f4"))[0] == 0
 
 

@@ -1,0 +1,177 @@
+"""Fibre weights on a grid: interpolated, carried by a Jacobian and recomposed on any table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dwiatlas.compute.arrays import Array, dense
+from dwiatlas.compute.jit import helper, kernel
+from dwiatlas.compute.lanes import Lanes, fill8, load8, sqrt, store, total
+from dwiatlas.compute.threads import share
+from dwiatlas.compute.vectors import Matrix, cofactors, dot, rows_of, times, transposed
+from dwiatlas.fields.grid import Grid, moved
+from dwiatlas.fields.image import scattered
+from dwiatlas.fields.interpolation import Cell, locate, sample
+from dwiatlas.fields.smoothing import smoothed
+from dwiatlas.sphere.directions import hemisphere
+from dwiatlas.sphere.fibres import FibreBasis, Fibres
+from dwiatlas.sphere.qspace import GradientTable
+
+Packed = tuple[Array, Array, Array, Array]
+"""Where each voxel of the whole grid starts, the atoms, their amounts, and each atom's axis."""
+
+# The rows of a list of gathered fibres.
+AXIS, AMOUNT, SLOPE, LIST_ROWS = 0, 3, 4, 7
+_STEEPEST = 60.0
+_COARSE_AXES = 48
+
+
+@dataclass(frozen=True, eq=False)
+class FibreVolume:
+    grid: Grid
+    mask: Array
+    fibres: Fibres
+    """One row for each voxel of the mask."""
+
+    def packed(self, linear: Array | None = None) -> tuple[Packed, int]:
+        """For the kernels, with the axes carried back through `linear`; and a list's length."""
+        amounts, axes = self.fibres.amounts, self.fibres.basis.axes
+        counts = np.zeros(self.mask.size + 1, np.uint32)
+        counts[1:][self.mask.ravel()] = np.diff(amounts.indptr)
+        carried = axes if linear is None else axes @ np.linalg.inv(linear).T
+        starts = np.cumsum(counts, dtype=np.uint32)
+        arrays = starts, amounts.indices.astype(np.uint16), dense(amounts.data), dense(carried)
+        return arrays, 8 * int(counts.max()) + 8
+
+    def signal_at(self, points: Array, jacobians: Array, table: GradientTable) -> Array:
+        """At world points (N, 3), with each fibre u turned to inv(J) u. Returns (N, volumes)."""
+        basis = self.fibres.basis
+        isotropic = sample(scattered(self.fibres.isotropic, self.mask), self.grid, points)
+        out = isotropic @ dense(basis.round_atoms(table))
+        share(
+            _recompose, len(points), *self.packed(), (*self.grid.shape, 1),
+            moved(self.grid.to_voxels, points), dense(jacobians), volume_rows(basis, table), out,
+            grain=512,
+        )  # fmt: skip
+        return out
+
+    def coarsened(self, grid: Grid, sigma_mm: float) -> "FibreVolume":
+        """Smoothed onto a coarser grid. That mixes many fibres, so they share fewer axes."""
+        basis = self.fibres.basis
+        fewer = FibreBasis(basis.axial, basis.radial, min(_COARSE_AXES, basis.count))
+        nearest = np.abs(basis.axes @ hemisphere(fewer.count).T).argmax(axis=1)
+        binned = self.fibres.amounts @ np.eye(fewer.count, dtype=np.float32)[nearest]
+        columns, points = np.hstack([binned, self.fibres.isotropic]), grid.positions()
+        # A few channels at a time, since each makes a dense volume.
+        sampled = np.concatenate(
+            [
+                sample(
+                    smoothed(scattered(part, self.mask), sigma_mm / self.grid.spacing),
+                    self.grid,
+                    points,
+                )
+                for part in np.split(columns, range(8, columns.shape[1], 8), axis=1)
+            ],
+            axis=-1,
+        )
+        mask = np.asarray(sampled.any(axis=-1))
+        amounts, isotropic = np.split(sampled[mask], [fewer.count], axis=1)
+        amounts[amounts < 0.003 * amounts.sum(axis=1, keepdims=True)] = 0
+        return FibreVolume(grid, mask, Fibres(fewer, csr_array(amounts), dense(isotropic)))
+
+
+def volume_rows(basis: FibreBasis, table: GradientTable) -> Array:
+    """For the kernels, (volumes, 4): the direction times the root of the rate, and the height."""
+    heights, rates = basis.profile(table)
+    roots = np.sqrt(np.minimum(rates, _STEEPEST))
+    return dense(np.column_stack([table.directions * roots[:, None], heights]))
+
+
+@helper
+def watson(x: Lanes) -> Lanes:
+    """exp(-x^2) for x^2 up to 60, within 1e-6: a short series at 1/32 of it, squared five times."""
+    t = x * x * np.float32(-1 / 32)
+    y = 1 + t * (1 + t * (np.float32(1 / 2) + t * (np.float32(1 / 6) + t * np.float32(1 / 24))))
+    y = y * y
+    y = y * y
+    y = y * y
+    y = y * y
+    return y * y
+
+
+@helper
+def gather_fibres(packed: Packed, cell: Cell, found: Array) -> int:
+    """List the fibres of a cell's corners, with trilinear amounts and slopes, padded to eights."""
+    starts, atoms, amounts, axes = packed
+    one, count = np.float32(1), np.uint32(0)
+    for corner in range(8):
+        i, j, k = corner >> 2, (corner >> 1) & 1, corner & 1
+        voxel = np.uint32(cell[0] + i * cell[1] + j * cell[2] + k * cell[3])
+        x = cell[4] if i else one - cell[4]
+        y = cell[5] if j else one - cell[5]
+        z = cell[6] if k else one - cell[6]
+        weight = x * y * z
+        dx, dy, dz = (y * z if i else -y * z), (x * z if j else -x * z), (x * y if k else -x * y)
+        for entry in range(starts[voxel], starts[voxel + np.uint32(1)]):
+            atom, amount = atoms[entry], amounts[entry]
+            found[0, count], found[1, count] = axes[atom, 0], axes[atom, 1]
+            found[2, count], found[3, count] = axes[atom, 2], amount * weight
+            found[4, count], found[5, count], found[6, count] = (
+                amount * dx,
+                amount * dy,
+                amount * dz,
+            )
+            count += np.uint32(1)
+    for row in range(LIST_ROWS):
+        store(found, row * found.shape[1] + count, fill8(row < AMOUNT))
+    return (int(count) + 7) // 8 * 8
+
+
+@helper
+def listed(found: Array, row: int, first: int) -> tuple[Lanes, Lanes, Lanes]:
+    at, width = row * found.shape[1] + first, found.shape[1]
+    return load8(found, at), load8(found, at + width), load8(found, at + 2 * width)
+
+
+@helper
+def carry_fibres(found: Array, count: int, jacobian: Matrix) -> None:
+    """Replace each listed axis u by inv(J) u at unit length."""
+    adjugate = transposed(cofactors(jacobian))
+    for first in range(0, count, 8):
+        axis = times(adjugate, listed(found, AXIS, first))
+        scale = 1 / sqrt(dot(axis, axis) + np.float32(1e-30))
+        for row in range(3):
+            store(found, row * found.shape[1] + first, axis[row] * scale)
+
+
+@helper
+def fibre_signal(found: Array, count: int, volumes: Array, volume: int) -> float:
+    direction, signal = (volumes[volume, 0], volumes[volume, 1], volumes[volume, 2]), fill8(0)
+    for first in range(0, count, 8):
+        amount = load8(found, AMOUNT * found.shape[1] + first)
+        signal += amount * watson(dot(listed(found, AXIS, first), direction))
+    return total(signal) * volumes[volume, 3]
+
+
+@kernel
+def _recompose(
+    start: int,
+    stop: int,
+    packed: Packed,
+    longest: int,
+    shape: tuple[int, ...],
+    voxels: Array,
+    jacobians: Array,
+    volumes: Array,
+    out: Array,
+) -> None:
+    found = np.empty((LIST_ROWS, longest), np.float32)
+    for n in range(start, stop):
+        count = gather_fibres(
+            packed, locate(shape, voxels[n, 0], voxels[n, 1], voxels[n, 2]), found
+        )
+        if count:
+            carry_fibres(found, count, rows_of(jacobians[n]))
+            for volume in range(len(volumes)):
+                out[n, volume] += fibre_signal(found, count, volumes, volume)
