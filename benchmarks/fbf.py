@@ -37,7 +37,7 @@ def their_fod(dwi: Path, out: Path) -> tuple[Path, Path, np.ndarray]:
     data, grid = read_image(dwi)
     rows, brain = np.loadtxt(f"{stem}.b"), data[..., 0] > 0
     tensors = TensorModel(gradient_table(rows[:, 3], bvecs=rows[:, :3]), fit_method="OLS")
-    fit = tensors.fit(data, brain)
+    fit = tensors.fit(data, mask=brain)
     mask = write_image(out / "white.nii", fit.fa > 0.2, grid)
     options = ["-fslgrad", f"{stem}.bvec", f"{stem}.bval", "-mask", mask, "-force"]
     run("dwi2response", "fa", dwi, out / "wm.txt", *options, "-scratch", out)

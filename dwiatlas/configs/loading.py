@@ -47,6 +47,8 @@ def load_settings(
         for name, value in flattened(layer):
             if name not in known:
                 raise InputError(f"{origin}: unknown setting {name!r}{_suggestion(name, known)}")
+            if isinstance(known[name], tuple) and isinstance(value, int | float):
+                value = [value]
             section, _, key = name.rpartition(".")
             (nested.setdefault(section, {}) if section else nested)[key] = value
             origins[name] = origins[section] = origin

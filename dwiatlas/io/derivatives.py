@@ -3,7 +3,7 @@
 import csv
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +105,11 @@ class Derivatives:
             ending = endings.get(name, f"{self._model}_param-{name}_dwimap")
             if "-" in name:
                 ending = "model-{}_param-{}_dwimap".format(*name.split("-"))
-            write_image(self._of_template(f"{ending}.nii.gz"), values, image.grid)
+            if name.endswith("-odf"):
+                odfs = replace(image, oriented=values)
+                self._write_harmonics(self._of_template(ending), odfs, reference)
+            else:
+                write_image(self._of_template(f"{ending}.nii.gz"), values, image.grid)
         write_image(self._of_template("desc-brain_mask.nii.gz"), image.mask, image.grid)
         _write_json(self._of_template("desc-brain_mask.json"), {"Type": "Brain"} | reference)
 

@@ -80,6 +80,7 @@ def test_the_atlas_is_a_dwi_with_the_true_fibres(built):
     assert np.median(degrees_between(unturned, expected)) > 25
     assert load(one(atlas, "sub-01_desc-recomposed_dwi.nii.gz"))[1].matches(head(1).grid)
     assert json.loads(one(atlas, "tpl-group_dwi.json").read_text())["SkullStripped"]
+    assert "OrientationEncoding" in one(atlas, "tpl-*fbf_param-odf_dwimap.json").read_text()
     assert load_settings(config=atlas / "config.toml").fbf.table == ()
 
 

@@ -26,6 +26,11 @@ def test_format_1_still_opens():
     )
 
 
+def test_one_number_is_a_list_of_one():
+    demons = load_settings(overrides={"demons.levels": 2, "demons.iterations": 9}).demons
+    assert (demons.levels, demons.iterations) == ((2,), (9,))
+
+
 def test_later_layers_win(tmp_path):
     (tmp_path / "c.toml").write_text("[demons]\nfield_sigma = 2\nmomentum = 0.1")
     demons = load_settings(
