@@ -101,7 +101,9 @@ def _read_file(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     version = values.pop("format_version", FORMAT_VERSION)
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path}: format_version must be a whole number from 1, not {version!r}")
+    if version > FORMAT_VERSION:
         raise InputError(
             f"{path}: format_version is {version!r}, and this dwiatlas reads up to "
             f"{FORMAT_VERSION}; upgrade dwiatlas"

@@ -58,6 +58,7 @@ def test_overrides(text, value):
         ("[recon]\norder = 5", "recon.order: .*2, 4, 6 or 8"),
         ('[outputs]\nname = "../x"', "outputs.name"),
         ("format_version = 99", "upgrade dwiatlas"),
+        ('format_version = "1"', "whole number"),
         ("what", "not valid TOML"),
     ],
 )
