@@ -106,9 +106,12 @@ def test_odf_atlases(cohort, tmp_path, options, model):
     assert (
         load(atlas / f"tpl-lab/dwi/tpl-lab_model-{model}_param-odf_dwimap.nii.gz")[0].shape[3] == 15
     )
-    first, second = scans["sub-01"], scans["sub-02"]
-    unregistered = pair_error(first, second, second.grid.positions(), second.grid)
-    assert apart(atlas, ("sub-01", first), ("sub-02", second)) < 0.4 * unregistered
+    affine = dwiatlas.build(
+        root, tmp_path / "affine", participant_label=["01", "02"], work_dir=tmp_path / "out.work",
+        settings={"template.rounds": 0}, **options,
+    )  # fmt: skip
+    pair = [(name, scans[name]) for name in ("sub-01", "sub-02")]
+    assert apart(atlas, *pair) < 0.7 * apart(affine, *pair)
     assert sorted(path.name for path in (atlas / "sub-01/dwi").iterdir()) == [
         "sub-01_desc-brain_mask.nii.gz",
         "sub-01_from-dwi_to-lab_mode-image_desc-mrtrix_xfm.nii.gz",

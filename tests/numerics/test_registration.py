@@ -109,7 +109,10 @@ def test_missing_data_do_not_pull_the_brain_out_of_shape(missing):
     assert partial.brain.sum() < 0.8 * image.brain.sum()
     affine, warp = registered(partial, image_of(fixed))
     assert pair_error(moving, fixed, affine.positions(), affine.grid) < 0.5
-    assert pair_error(moving, fixed, warp.positions(), warp.grid) < 0.3 * image.grid.voxel_size
+    as_zeros = replace(image, oriented=image.oriented * known[..., None], brain=image.brain * known)
+    _, misled = registered(as_zeros, image_of(fixed))
+    found, worse = (pair_error(moving, fixed, w.positions(), w.grid) for w in (warp, misled))
+    assert found < 0.4 * worse
 
 
 def test_the_result_does_not_depend_on_threads():
