@@ -22,7 +22,7 @@ from dwiatlas.io.nifti import read_image
 from dwiatlas.methods import method_for
 from dwiatlas.metrics.orientations import orientational_discrepancy, rms_error
 from dwiatlas.recon.fibres import estimate_basis, fitted_fibres
-from dwiatlas.recon.mask import brain_mask
+from dwiatlas.recon.mask import dwi_mask
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.signal import Signal
 from dwiatlas.sphere.directions import hemisphere
@@ -52,8 +52,7 @@ REAL_PAIRS = {
 
 def signal_of(scan: Scan) -> Signal:
     (data, grid), table = read_image(scan.image), read_gradients(scan)
-    means = table.shell_means(data)
-    mask = brain_mask(means[..., 1], means[..., 0], grid)
+    mask = dwi_mask(data, table, grid)
     return normalised(Signal(grid, table, mask, np.ones_like(mask), data[mask]), 3)[0]
 
 

@@ -72,8 +72,7 @@ def table_rows(gradients: Location | None, grid: Grid | None) -> Rows | None:
 
 def warn_of_extrapolation(scan: Scan, rows: Sequence[Sequence[float]]) -> None:
     if rows:
-        shells = (
-            t.shell_bvals()[1:] for t in (read_gradients(scan), GradientTable.from_rows(rows))
-        )
-        for warning in extrapolation_warnings(scan.image, next(shells), next(shells)):
+        own = read_gradients(scan).shell_bvals()[1:]
+        wanted = GradientTable.from_rows(rows).shell_bvals()[1:]
+        for warning in extrapolation_warnings(scan.image, own, wanted):
             logging.getLogger("dwiatlas").warning(warning)

@@ -73,12 +73,15 @@ class Grid:
         """The same lattice, cut or extended to `margin` voxels around the mask."""
         voxels = np.argwhere(mask)
         low, high = voxels.min(axis=0) - margin, voxels.max(axis=0) + margin
-        shift = affine_through(np.eye(3), np.zeros(3), low)
-        return type(self)(tuple((high - low + 1).tolist()), self.affine @ shift)
+        return self.window(low, high - low + 1)
 
     def padded(self, voxels: int) -> Self:
-        shift = affine_through(np.eye(3), np.zeros(3), np.full(3, -voxels))
-        return type(self)(tuple(size + 2 * voxels for size in self.shape), self.affine @ shift)
+        return self.window(np.full(3, -voxels), np.array(self.shape) + 2 * voxels)
+
+    def window(self, first: Array, shape: Array) -> Self:
+        """So many voxels of the same lattice, from the voxel `first`, which may lie outside."""
+        shift = affine_through(np.eye(3), np.zeros(3), first)
+        return type(self)(tuple(shape.tolist()), self.affine @ shift)
 
     def matches(self, other: "Grid") -> bool:
         close = np.allclose(self.affine, other.affine, rtol=0, atol=2e-3 * self.voxel_size)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
-from dwiatlas.fields.grid import Grid, affine_through
+from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.interpolation import inside, sample
 from dwiatlas.fields.warp import Warp
 
@@ -67,9 +67,8 @@ class Image:
         voxels, margin = np.argwhere(self.mask), np.ceil(margin_mm / self.grid.spacing).astype(int)
         low = np.maximum(voxels.min(axis=0) - margin, 0)
         box = tuple(map(slice, low, voxels.max(axis=0) + margin + 1))
-        shift = affine_through(np.eye(3), np.zeros(3), low)
         return Image(
-            Grid(self.brain[box].shape, self.grid.affine @ shift),
+            self.grid.window(low, np.array(self.brain[box].shape)),
             dense(self.oriented[box]),
             {name: dense(data[box]) for name, data in self.scalars.items()},
             dense(self.brain[box]),

@@ -32,6 +32,14 @@ def closed(mask: Array, grid: Grid, radius: float) -> Array:
     return result[pad:-pad, pad:-pad, pad:-pad]
 
 
+def fill_from_nearest(data: Array, missing: Array, spacing: Array | None = None) -> None:
+    """Give each missing voxel the value of the nearest other one, in place."""
+    nearest = ndimage.distance_transform_edt(
+        missing, spacing, return_distances=False, return_indices=True
+    )
+    data[missing] = data[tuple(nearest[:, missing])]
+
+
 def largest_part(mask: Array) -> Array:
     labels, count = ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask

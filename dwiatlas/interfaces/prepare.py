@@ -12,7 +12,7 @@ from dwiatlas.io.digests import sealed
 from dwiatlas.io.gradients import read_mrtrix, write_mrtrix
 from dwiatlas.io.nifti import read_image, read_mask, write_image
 from dwiatlas.io.work import save_signal
-from dwiatlas.recon.mask import brain_mask
+from dwiatlas.recon.mask import dwi_mask
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.signal import Signal
 from dwiatlas.report.figures import mask_thumbnail
@@ -53,9 +53,9 @@ class MaskScan(Stage):
             return {"mask": str(scan.mask)}
         data, grid = read_image(scan.image)
         known_voxels(data)
-        means = read_mrtrix(Path(self.inputs.grad)).shell_means(data)
+        table = read_mrtrix(Path(self.inputs.grad))
         with blaming(scan.image):
-            mask = brain_mask(means[..., 1:].mean(axis=-1), means[..., 0], grid)
+            mask = dwi_mask(data, table, grid)
         return {"mask": str(sealed(write_image(folder / "mask.nii.gz", mask, grid)))}
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from pathlib import Path
 
 from dwiatlas.errors import InputError, blaming
@@ -20,8 +21,8 @@ def read_bids(root: Path) -> list[Scan]:
     )
     if not images:
         raise InputError(f"{root}: no sub-*/[ses-*/]dwi/*_dwi.nii[.gz] here; is it a BIDS folder?")
-    folders = [image.parent for image in images]
-    return [_scan(root, image, shared=folders.count(image.parent) > 1) for image in images]
+    folders = Counter(image.parent for image in images)
+    return [_scan(root, image, shared=folders[image.parent] > 1) for image in images]
 
 
 def subjects_without_dwi(root: Path, scans: list[Scan]) -> list[str]:

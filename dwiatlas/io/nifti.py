@@ -5,7 +5,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -121,7 +120,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
 def _header(path: Path, start: bytes) -> Any:
     for kind in (nib.Nifti1Header, nib.Nifti2Header):
         if kind.may_contain_header(start):
-            header = kind(BytesIO(start).read(kind.sizeof_hdr))
+            header = kind(start[: kind.sizeof_hdr])
             break
     else:
         raise InputError(f"{path}: there is no NIfTI header in the file")

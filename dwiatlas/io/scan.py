@@ -65,4 +65,5 @@ def cohort_weights(scans: Sequence[Scan]) -> dict[str, float]:
     """Each scan's share of the template. A subject's scans divide one subject's share."""
     visits = Counter(scan.subject for scan in scans)
     weights = {str(scan): scan.weight / visits[scan.subject] for scan in sorted(scans, key=str)}
-    return {name: weight / sum(weights.values()) for name, weight in weights.items()}
+    total = sum(weights.values())
+    return {name: weight / total for name, weight in weights.items()}

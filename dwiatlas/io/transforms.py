@@ -3,12 +3,12 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid, moved
 from dwiatlas.fields.image import known_voxels
+from dwiatlas.fields.morphology import fill_from_nearest
 from dwiatlas.fields.warp import Warp
 from dwiatlas.io.nifti import read_image, stored_shape, write_image
 
@@ -41,9 +41,7 @@ def read_mrtrix_warp(path: Path) -> tuple[Warp, Array]:
     field = moved(np.linalg.inv(affine), positions) - points
     if not defined.all():
         # Continued smoothly, so that the Jacobians at the edge of the defined part are sound.
-        field[~defined] = field[
-            tuple(distance_transform_edt(~defined, None, False, True)[:, ~defined])
-        ]
+        fill_from_nearest(field, ~defined)
     return Warp(grid, affine, field), defined
 
 

@@ -78,8 +78,8 @@ class FibreMethod:
         return replace(features, oriented=scattered(fibres.signal(table), cropped.mask))
 
     def align(self, moving: Image, fixed: Image, start: Array | None) -> Array:
-        odfs = (_odfs(image, self._compared_table()) for image in (moving, fixed))
-        return HarmonicMethod(self.settings).align(next(odfs), next(odfs), start)
+        table = self._compared_table()
+        return HarmonicMethod(self.settings).align(_odfs(moving, table), _odfs(fixed, table), start)
 
     def register(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
         assert isinstance(moving, FibreImage)

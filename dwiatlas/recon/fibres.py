@@ -50,8 +50,7 @@ def fitted_fibres(signal: Signal, settings: FibreSettings) -> Fibres:
 
 def estimate_basis(signal: Signal, count: int) -> FibreBasis:
     """The axial and radial diffusivity that fit the most anisotropic voxels, over all shells."""
-    table, values = signal.table, signal.values[signal.interior()]
-    values = values[(table.shell_means(values) > 0).all(axis=1)]
+    table, values = signal.table, signal.sound_values()
     if not len(values):
         raise InputError("there is no signal inside the mask")
     means, tensors = table.shell_means(values), fit_tensors(values, table)

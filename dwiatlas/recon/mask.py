@@ -13,6 +13,7 @@ from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.interpolation import regridded
 from dwiatlas.fields.morphology import closed, dilated, eroded, filled, largest_part
 from dwiatlas.fields.smoothing import smoothed
+from dwiatlas.sphere.qspace import GradientTable
 
 _TISSUE_SHARE = 0.55
 _BRIDGE = 0.085
@@ -38,6 +39,12 @@ def brain_mask(weighted: Array, unweighted: Array, grid: Grid) -> Array:
     # Fluid on the surface is dark once weighted, but bright at b=0.
     rim = dilated(body, grid, max(0.04 * radius, 1.01 * grid.voxel_size))
     return filled(largest_part(body | (rim & (wet > 0.7))))
+
+
+def dwi_mask(dwi: Array, table: GradientTable, grid: Grid) -> Array:
+    """`brain_mask` of a whole series, with each shell counting alike."""
+    means = table.shell_means(dwi)
+    return brain_mask(means[..., 1:].mean(axis=-1), means[..., 0], grid)
 
 
 def harmonics_mask(coefficients: Array, known: Array, grid: Grid) -> Array:

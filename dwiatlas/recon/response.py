@@ -42,8 +42,7 @@ class Response:
 
 def estimate_response(signal: Signal, rule: str = "auto") -> Response:
     """From a normalised signal. Single fibres are the most prolate voxels, or all of FA > 0.7."""
-    table, values = signal.table, signal.values[signal.interior()]
-    values = values[(table.shell_means(values) > 0).all(axis=1)]
+    table, values = signal.table, signal.sound_values()
     means, tensors = table.shell_means(values), fit_tensors(values, table)
     fa, md = tensors.fa, tensors.md
     if rule == "fa":

@@ -26,3 +26,8 @@ class Signal:
         depth = max(1, round(0.08 * self.grid.radius_of(self.mask) / self.grid.voxel_size))
         inner = ndimage.binary_erosion(self.mask, iterations=depth)[self.mask]
         return inner if inner.mean() > 0.1 else np.ones_like(inner)
+
+    def sound_values(self) -> Array:
+        """The interior voxels that have signal in every shell: those to estimate a tissue from."""
+        values = self.values[self.interior()]
+        return values[(self.table.shell_means(values) > 0).all(axis=1)]

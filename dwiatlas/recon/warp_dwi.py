@@ -10,7 +10,7 @@ from dwiatlas.fields.grid import Grid, moved
 from dwiatlas.fields.interpolation import inside
 from dwiatlas.fields.warp import Warp
 from dwiatlas.recon.fibres import FibreImage, estimate_basis
-from dwiatlas.recon.mask import brain_mask
+from dwiatlas.recon.mask import dwi_mask
 from dwiatlas.recon.signal import Signal
 from dwiatlas.sphere.fibre_volume import FibreVolume
 from dwiatlas.sphere.fibres import decompose
@@ -31,9 +31,8 @@ def warped_dwi(
     needed = filled & _reached(warp, grid)
     if not needed.any():
         raise InputError("the warp reads from nowhere in the image; is it the other direction's?")
-    means = table.shell_means(data)
     try:
-        tissue = brain_mask(means[..., 1:].mean(axis=-1), means[..., 0], grid) & filled
+        tissue = dwi_mask(data, table, grid) & filled
     except InputError:  # A phantom or a crop has no brain to find, and no background either.
         tissue = filled
     basis = estimate_basis(Signal(grid, table, tissue, known, data[tissue]), settings.directions)

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.interpolation import sample
-from dwiatlas.fields.morphology import dilated
+from dwiatlas.fields.morphology import dilated, fill_from_nearest
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.sphere.harmonics import band, size_of
 
@@ -45,8 +44,7 @@ class Channels:
             and (missing & dilated(image.mask, image.grid, 1.01 * image.grid.spacing.max())).any()
         ):
             # Zeros would look like an edge of the brain; the nearest value does not.
-            nearest = distance_transform_edt(missing, image.grid.spacing, False, True)
-            data[missing] = data[tuple(nearest[:, missing])]
+            fill_from_nearest(data, missing, image.grid.spacing)
         return cls(image.grid, data, 0, count - 1, image.brain, image.known)
 
     @property

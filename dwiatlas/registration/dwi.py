@@ -51,7 +51,7 @@ def shoot_dwi(
         stages = _STAGES[0 if level == 0 else -2 :] if settings.cost == "staged" else _STAGES_OF_ONE
         for stage in stages:
             if settings.cost == "full":
-                cost, energy = _fibre_cost(moving, fixed, start.affine, grid, sigma)
+                cost, energy = _full_cost(moving, fixed, start.affine, grid, sigma)
             else:
                 source, target = _baseline_images(moving, fixed, warp, settings.cost, stage)
                 cost, energy = _dense_cost(source, target, grid, sigma)
@@ -82,7 +82,7 @@ def fibre_cost(
     return FieldCost(term, region, fixed.grid, isotropic, affine)
 
 
-def _fibre_cost(
+def _full_cost(
     moving: FibreImage, fixed: Image, affine: Array, grid: Grid, sigma: float
 ) -> tuple[FieldCost, float]:
     target = Channels.plain(fixed, [fixed.oriented]).on(grid, sigma)
