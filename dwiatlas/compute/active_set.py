@@ -1,74 +1,123 @@
 """The steps of Lawson and Hanson's active-set method, for unit-length atoms.
 
-`factor` is the lower Cholesky factor L of the active atoms' Gram matrix, updated as atoms enter and
-leave. `reduced` is inv(L) times their correlations with the target.
+With G the active atoms' Gram matrix, `root` is a square M with M'M = inv(G), zero past the active
+columns. A Cholesky factor would need substitutions, in which each step waits for the last; M needs
+only products, which fill the vector units.
 """
 
 import numpy as np
 
 from dwiatlas.compute.arrays import Array
 from dwiatlas.compute.jit import helper
+from dwiatlas.compute.lanes import DOUBLES, fill_doubles, load_doubles, store, total
 
 _DEPENDENT = 1e-13
 
+WEIGHTS = 0
+"""The row of `rows` that holds the active atoms' weights. The others are scratch."""
+_TRIAL, _OVERLAPS, _MIX, _MIXED = 1, 2, 3, 4
+
+
+def workspace(most: int) -> tuple[Array, Array, Array]:
+    """`root`, `rows` and `active` for so many active atoms."""
+    width = most + 1 + -(most + 1) % DOUBLES
+    return aligned(width, width), aligned(5, width), np.zeros(width, np.uint32)
+
+
+def aligned(rows: int, width: int, dtype: type = np.float64) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare: Array = np.zeros(rows * width + 16, dtype)
+    first = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[first : first + rows * width].reshape(rows, width)
+
 
 @helper
-def append_atom(factor: Array, gram: Array, active: Array, used: int, atom: int) -> bool:
-    """Add a row to the lower factor, unless the atom depends on the active ones."""
-    left = gram[atom, atom]
+def explained(gram: Array, rows: Array, active: Array, used: int, atom: int) -> float:
+    """An atom's product with the present fit. It must precede that atom's `admit`."""
+    value = 0.0
+    for k in range(used):
+        overlap = gram[atom, active[k]]
+        rows[_OVERLAPS, k] = overlap
+        value += overlap * rows[WEIGHTS, k]
+    return value
+
+
+@helper
+def admit(
+    gram: Array, root: Array, rows: Array, active: Array, used: int, atom: int, score: float
+) -> int:
+    """Take in an atom whose product with the residual is `score`, and drop those that reach zero.
+
+    Returns how many are active then, or -1 if the atom depends on the active ones.
+    """
+    width, left = root.shape[1], gram[atom, atom]
     for i in range(used):
-        value = gram[atom, active[i]]
-        for j in range(i):
-            value -= factor[i, j] * factor[used, j]
-        value /= factor[i, i]
-        factor[used, i] = value
+        sums = load_doubles(root, i * width) * load_doubles(rows, _OVERLAPS * width)
+        for first in range(DOUBLES, used, DOUBLES):
+            overlaps = load_doubles(rows, _OVERLAPS * width + first)
+            sums += load_doubles(root, i * width + first) * overlaps
+        value = total(sums)
+        rows[_MIX, i] = value
         left -= value * value
     if left < _DEPENDENT:
-        return False
-    factor[used, used] = np.sqrt(left)
-    active[used] = atom
-    return True
-
-
-@helper
-def _remove(factor: Array, reduced: Array, used: int, gone: int) -> None:
-    """Drop a row, and make the factor triangular again by Givens rotations."""
-    for i in range(gone, used - 1):
-        for j in range(i + 2):
-            factor[i, j] = factor[i + 1, j]
-    for j in range(gone, used - 1):
-        a, b = factor[j, j], factor[j, j + 1]
-        scale = 1 / np.sqrt(a * a + b * b)
-        cos, sin = a * scale, b * scale
-        for i in range(j, used - 1):
-            a, b = factor[i, j], factor[i, j + 1]
-            factor[i, j], factor[i, j + 1] = cos * a + sin * b, cos * b - sin * a
-        a, b = reduced[j], reduced[j + 1]
-        reduced[j], reduced[j + 1] = cos * a + sin * b, cos * b - sin * a
-
-
-@helper
-def settle(
-    factor: Array, reduced: Array, active: Array, weights: Array, trial: Array, used: int
-) -> int:
-    """Move to the active atoms' least-squares weights, dropping any that reach zero on the way."""
+        return -1
+    _mix_rows(root, rows, used)
+    scale, weight = 1 / np.sqrt(left), score / left
+    for first in range(0, width, DOUBLES):
+        mixed = load_doubles(rows, _MIXED * width + first) if first < used else fill_doubles(0)
+        store(root, used * width + first, mixed * -scale)
+        trial = load_doubles(rows, WEIGHTS * width + first) - mixed * weight
+        store(rows, _TRIAL * width + first, trial)
+    root[used, used], active[used] = scale, atom
+    rows[WEIGHTS, used], rows[_TRIAL, used] = 0.0, weight
+    used += 1
     while True:
-        for i in range(used):
-            trial[i] = reduced[i]
-        for i in range(used - 1, -1, -1):
-            value = trial[i] / factor[i, i]
-            trial[i] = value
-            for j in range(i):
-                trial[j] -= factor[i, j] * value
         step, blocking = 1.0, -1
-        for i in range(used):
-            if trial[i] < 0 and weights[i] <= step * (weights[i] - trial[i]):
-                step, blocking = weights[i] / (weights[i] - trial[i]), i
-        for i in range(used):
-            weights[i] = max(weights[i] + step * (trial[i] - weights[i]), 0.0)
+        for k in range(used):
+            now, then = rows[WEIGHTS, k], rows[_TRIAL, k]
+            if now <= step * (now - then) and then < 0:
+                step, blocking = max(now, 0.0) / (now - then), k
+        for first in range(0, used, DOUBLES):
+            weights = load_doubles(rows, WEIGHTS * width + first)
+            change = load_doubles(rows, _TRIAL * width + first) - weights
+            store(rows, WEIGHTS * width + first, weights + change * step)
         if blocking < 0:
             return used
-        _remove(factor, reduced, used, blocking)
+        _drop(root, rows, active, used, blocking)
         used -= 1
-        for i in range(blocking, used):
-            active[i], weights[i] = active[i + 1], weights[i + 1]
+
+
+@helper
+def _mix_rows(root: Array, rows: Array, used: int) -> None:
+    """MIXED = M' MIX."""
+    width = root.shape[1]
+    for first in range(0, used, DOUBLES):
+        sums = fill_doubles(0)
+        for i in range(used):
+            sums += load_doubles(root, i * width + first) * rows[_MIX, i]
+        store(rows, _MIXED * width + first, sums)
+
+
+@helper
+def _drop(root: Array, rows: Array, active: Array, used: int, gone: int) -> None:
+    """A Householder reflection moves all of the atom's column into the last row, and both go."""
+    width, last, energy = root.shape[1], used - 1, 0.0
+    for i in range(used):
+        value = root[i, gone]
+        rows[_MIX, i] = value
+        energy += value * value
+    _mix_rows(root, rows, used)
+    length = np.copysign(np.sqrt(energy), rows[_MIX, last])
+    scale, excess = 1 / (energy + length * rows[_MIX, last]), rows[_TRIAL, gone] / energy
+    for first in range(0, used, DOUBLES):
+        mixed, at = load_doubles(rows, _MIXED * width + first), _TRIAL * width + first
+        store(rows, at, load_doubles(rows, at) - mixed * excess)
+        normal = (mixed + load_doubles(root, last * width + first) * length) * scale
+        for i in range(last):
+            at = i * width + first
+            store(root, at, load_doubles(root, at) - normal * rows[_MIX, i])
+    for i in range(last):
+        root[i, gone] = root[i, last]
+        root[i, last] = 0.0
+    active[gone] = active[last]
+    rows[WEIGHTS, gone], rows[_TRIAL, gone] = rows[WEIGHTS, last], rows[_TRIAL, last]

@@ -1,7 +1,8 @@
 """Numba compilation, with a disk cache that is safe to trust.
 
 Numba's own cache misses edits to helpers in other files, and fails at import when nothing is
-writable. Here a module's cache folder is named by its source and that of the helpers it imports.
+writable. Here a module's cache folder is named by its source and that of the helpers it imports,
+and by nothing else, so installs of the same code share it.
 """
 
 import os
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 
 import numba
 import xxhash
+from numba.core.caching import UserProvidedCacheLocator
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,12 +31,23 @@ def kernel(function: Function) -> Function:
     root = _cache_root()
     if root is None:
         return numba.njit(nogil=True, **_OPTIONS)(function)
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / _source_digest(function.__module__))
+    config = numba.config
+    previous = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
+    config.CACHE_DIR = str(root / _source_digest(function.__module__))
+    config.CACHE_LOCATOR_CLASSES = f"{__name__}.{_ByContent.__name__}"
     try:
         return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = previous
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = previous
+
+
+class _ByContent(UserProvidedCacheLocator):
+    @classmethod
+    def get_suitable_cache_subpath(cls, _source: str) -> str:
+        return numba.__version__
+
+    def get_source_stamp(self) -> int:
+        return 0
 
 
 def helper(function: Function) -> Function:

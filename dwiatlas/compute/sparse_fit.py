@@ -1,9 +1,11 @@
 """Non-negative, L1-regularised least squares, for targets that a few atoms explain."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from dwiatlas.compute.active_set import append_atom, settle
+from dwiatlas.compute.active_set import WEIGHTS, admit, explained, workspace
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.compute.jit import kernel
 from dwiatlas.compute.lanes import load32, store
@@ -28,11 +30,15 @@ def sparse_weights(atoms: Array, targets: Array, penalty: float) -> csr_array:
     for piece in np.array_split(targets, 1 + len(targets) // _TARGETS_AT_ONCE):
         chosen = np.empty((len(piece), min(atoms.shape) + 2), np.int32)
         weights = np.zeros(chosen.shape, np.float32)
-        share(_solve, len(piece), dense(piece), *tables, float(penalty), chosen, weights, grain=64)
+        share(_fit, len(piece), dense(piece), *tables, float(penalty), chosen, weights, grain=64)
         used = weights > 0
         starts = np.append(0, np.cumsum(used.sum(axis=1))).astype(np.int32)
         pieces.append(csr_array((weights[used], chosen[used], starts), (len(piece), len(atoms))))
     return vstack(pieces, format="csr")
+
+
+def _fit(start: int, stop: int, *arguments: Any) -> None:
+    _solve(start, stop, *arguments, *workspace(arguments[-1].shape[1]))
 
 
 @kernel
@@ -47,10 +53,11 @@ def _solve(
     penalty: float,
     chosen: Array,
     out: Array,
+    root: Array,
+    rows: Array,
+    active: Array,
 ) -> None:
     (count, size), width, most = atoms.shape, columns.shape[1], chosen.shape[1]
-    factor, active = np.empty((most + 1, most + 1)), np.empty(most + 1, np.intp)
-    reduced, weights, trial = np.empty(most + 1), np.empty(most + 1), np.empty(most + 1)
     initial, scores = np.empty(width, np.float32), np.empty(width, np.float32)
     bits, single = scores.view(np.int32), np.empty(most + 1, np.float32)
     for row in range(start, stop):
@@ -66,7 +73,7 @@ def _solve(
         used = 0
         for _ in range(10 * count):
             for k in range(used):
-                single[k] = weights[k]
+                single[k] = rows[WEIGHTS, k]
             for first in range(0, width, 32):
                 values = load32(initial, first)
                 for k in range(used):
@@ -83,17 +90,13 @@ def _solve(
                 atom += 1
             if not scores[atom] > _TOLERANCE or used == most:
                 break
-            if not append_atom(factor, gram, active, used, atom):
-                break
             value = 0.0
             for i in range(size):
                 value += atoms[atom, i] * targets[row, i]
-            value = value / norm - 0.5 * penalty
-            for k in range(used):
-                value -= factor[used, k] * reduced[k]
-            if not value > 0:
+            value = value / norm - 0.5 * penalty - explained(gram, rows, active, used, atom)
+            after = admit(gram, root, rows, active, used, atom, value) if value > 0 else -1
+            if after < 0:
                 break
-            reduced[used], weights[used] = value / factor[used, used], 0.0
-            used = settle(factor, reduced, active, weights, trial, used + 1)
+            used = after
         for k in range(used):
-            chosen[row, k], out[row, k] = active[k], weights[k] * norm
+            chosen[row, k], out[row, k] = active[k], rows[WEIGHTS, k] * norm

@@ -62,6 +62,13 @@ def test_the_kernel_cache_is_used_and_sees_a_changed_helper(tmp_path):
     assert run_kernel(tmp_path, 2, **cache) == ["2", "0"]
 
 
+def test_two_installs_of_the_same_code_share_their_kernels(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for install, hits in (("first", "0"), ("second", "1")):
+        (tmp_path / install).mkdir()
+        assert run_kernel(tmp_path / install, 1, **cache) == ["1", hits]
+
+
 def test_kernels_run_with_nowhere_to_cache(tmp_path):
     (tmp_path / "file").touch()
     blocked = str(tmp_path / "file" / "cache")
