@@ -14,9 +14,11 @@ from pydantic import ValidationError
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of the atlas folder and its `config.toml`."""
 
+# Format 1 has no such settings, and its atlases were built as these values would build them.
+_DEMONS_OF_FORMAT_1 = {"rigidity": 0.0, "local_width": 0.0, "spline": False, "shear": 0.0}
 _PRESETS = files("dwiatlas.configs") / "presets"
 
 
@@ -108,6 +110,8 @@ def _read_file(path: Path) -> dict[str, Any]:
             f"{path}: format_version is {version!r}, and this dwiatlas reads up to "
             f"{FORMAT_VERSION}; upgrade dwiatlas"
         )
+    if version == 1:
+        return dict(flattened({"demons": _DEMONS_OF_FORMAT_1})) | dict(flattened(values))
     return values
 
 

@@ -70,14 +70,19 @@ class Schedule(Section):
 
 
 class DemonsSettings(Schedule):
-    update_sigma: Width = 3.0
-    field_sigma: Width = 0.85
+    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 20)
+    update_sigma: Width = 1.75
+    field_sigma: Width = 0.7
+    rigidity: Width = 0.8
+    local_width: Annotated[float, Field(ge=0, le=1)] = 0.15
+    spline: bool = True
     step: Literal["smoothed", "geng"] = "smoothed"
     gain: Positive = 2.0
     max_step: Annotated[float, Field(gt=0, le=1)] = 0.4
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.7
     reorient: bool = True
     reorientation_term: bool = True
+    shear: Annotated[float, Field(ge=0, le=1)] = 0.7
     tolerance: Annotated[float, Field(ge=0)] = 1e-4
     min_jacobian: Annotated[float, Field(gt=0, le=0.5)] = 0.15
 

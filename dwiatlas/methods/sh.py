@@ -83,8 +83,9 @@ class HarmonicMethod:
         jacobians = np.broadcast_to(dense(start.affine[:3, :3]), (int(filled.sum()), 3, 3))
         turned = self.reorientation()(moving.oriented[filled], jacobians)
         moving = replace(moving, oriented=scattered(turned, filled))
-        chosen = self.settings.demons
-        return demons(*self._channels(moving, fixed), start, chosen, chosen.min_jacobian, levels)
+        chosen, fods = self.settings.demons, self.settings.recon.model == "csd"
+        channels = self._channels(moving, fixed)
+        return demons(*channels, start, chosen, chosen.min_jacobian, levels, fods=fods)
 
     def warp(self, image: Image, warp: Warp, *, reorient: bool = True) -> Image:
         rule = self.reorientation() if reorient else None

@@ -1,6 +1,7 @@
 """Diffeomorphic demons on SH coefficients (Geng 2011) or on their energies, from coarse to fine."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dwiatlas.fields.displacement import composed, exponential, squared_lengths
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.jacobian import unfolded
 from dwiatlas.fields.smoothing import smoothed
+from dwiatlas.fields.spline import as_splined
 from dwiatlas.fields.warp import Warp
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.field_cost import FieldCost, compared_region
@@ -19,6 +21,7 @@ from dwiatlas.registration.solved_step import SolvedStep
 
 _WINDOW = 5
 _FLAT = 0.1
+_STIFF = 0.25  # The volume penalty's curvature along a smoothed step; without it, steps overshoot.
 
 
 Step = Callable[[Array, Array], tuple[float, Array]]
@@ -32,10 +35,13 @@ def demons(
     settings: DemonsSettings | EnergySettings,
     min_jacobian: float,
     levels: Iterable[int],
+    *,
+    fods: bool = True,
 ) -> Warp:
     """Refine `start` at these entries of `settings.levels`. The result lies on the same grid.
 
-    The moving coefficients must already be reoriented by `start.affine`.
+    The moving coefficients must already be reoriented by `start.affine`. Unless they are `fods`,
+    their isotropic part is diffusion, which shear leaves round.
     """
     warp = start
     scale = float(abs(np.linalg.det(start.affine)) ** (1 / 3))
@@ -51,7 +57,15 @@ def demons(
         if isinstance(settings, EnergySettings):
             step = _solving(source, target, start.affine, settings)
         else:
-            step = _descending(source, target, start.affine, settings)
+            if width := settings.local_width * fixed.grid.radius_of(fixed.mask):
+                source = source.locally_normalised(width * scale)
+                target = target.locally_normalised(width)
+            shear = settings.shear * target.shear(isotropic=fods) if settings.shear else None
+            spline = settings.spline and factor == 1
+            if spline:
+                target = replace(target, data=as_splined(target.data))
+            step = _descending(source, target, start.affine, settings, shear=shear, spline=spline)
+        del source, target
         field = _iterate(step, warp.on(grid), settings, settings.iterations[level])
         warp = Warp(grid, start.affine, unfolded(field, grid, min_jacobian))
     field = warp.on(start.grid).displacement()
@@ -94,24 +108,27 @@ def _solving(moving: Channels, fixed: Channels, affine: Array, settings: EnergyS
     return step
 
 
-def _descending(moving: Channels, fixed: Channels, affine: Array, settings: DemonsSettings) -> Step:
-    options = {"reorient": settings.reorient, "reorientation_term": settings.reorientation_term}
+def _descending(
+    moving: Channels, fixed: Channels, affine: Array, settings: DemonsSettings, **options: object
+) -> Step:
+    options |= {"reorient": settings.reorient, "reorientation_term": settings.reorientation_term}
     cost, grid = FieldCost.of_channels(moving, fixed, affine, **options), fixed.grid
     sigma, cap = _in_voxels(settings.update_sigma, grid), settings.max_step * grid.voxel_size
     flat = None
 
     def geng(field: Array, velocity: Array) -> tuple[float, Array]:
         # Geng's rho / sigma: it keeps the step of any one voxel under max_step.
-        energy, terms = cost(field, damping=(2 * cap) ** -2)
+        energy, terms = cost(field, damping=(2 * cap) ** -2, rigidity=settings.rigidity)
         step = smoothed(_geng_step(terms, grid, settings), sigma)
         return energy, step + np.float32(settings.momentum) * velocity
 
     def accelerated(field: Array, velocity: Array) -> tuple[float, Array]:
         nonlocal flat
-        energy, terms = cost(field)
+        energy, terms = cost(field, rigidity=settings.rigidity)
         terms = smoothed(terms, sigma)
         flat = flat or _FLAT * float(terms[..., 3][cost.region].mean()) + 1e-30
-        numbers = map(np.float32, (settings.gain, flat, settings.momentum, cap))
+        stiffness = _STIFF * settings.rigidity * cost.mean_square(energy) / grid.voxel_size**2
+        numbers = map(np.float32, (settings.gain, flat + stiffness, settings.momentum, cap))
         share(_accelerate, len(field), terms, *numbers, velocity, grain=1 + 30_000 // field[0].size)
         return energy, velocity
 

@@ -1,6 +1,6 @@
 """The mismatch as a function of a displacement field, and its gradient."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.jacobian import jacobian_at
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.mismatch import COST, Mismatch
+from dwiatlas.registration.volume_penalty import add_pressure
 
 _MARGIN_VOXELS = 2.0
 
@@ -69,32 +70,42 @@ class FieldCost:
         self._slots = np.full(self.grid.shape, -1, np.int32)
         self._slots[self.region] = np.arange(len(self._placement.voxels))
         self._terms = np.zeros((*self.grid.shape, 4), np.float32)
+        self._stress = np.empty_like(term.stress)
 
     @classmethod
     def of_channels(
-        cls, moving: Channels, fixed: Channels, affine: Array, **options: bool
+        cls, moving: Channels, fixed: Channels, affine: Array, **options: Any
     ) -> "FieldCost":
         """The squared difference of dense channels; `options` are those of `Mismatch`."""
         region = compared_region(fixed)
         return cls(Mismatch(moving, fixed, region, **options), region, fixed.grid, moving, affine)
 
     def __call__(
-        self, field: Array, *, damping: float = 0.0, composing: bool = True
+        self, field: Array, *, damping: float = 0.0, composing: bool = True, rigidity: float = 0.0
     ) -> tuple[float, Array]:
         """E(u), and an (X, Y, Z, 4) array that the next call overwrites.
 
         Its first three channels are dE/dv at v = 0 for the map composed with id + v; or, if
         not `composing`, dE/du. The fourth is the demons' denominator, |grad m|^2 + damping |r|^2.
+        The gradient includes the volume penalty's, weighted by `rigidity` times the mean |r|^2.
         """
         placed, mismatch = self._placement, self._term
         positions, jacobians, weights = placed.under(field)
         mismatch.evaluate(positions, jacobians, weights)
+        energy, stress = float(mismatch.terms[COST].sum(dtype=float)), mismatch.stress
+        if rigidity:
+            stress, weight = self._stress, np.float32(rigidity * self.mean_square(energy))
+            add_pressure(jacobians, mismatch.stress, weight, stress)
         share(
             _collect, len(placed.voxels), placed.voxels, self._slots, placed.frames, jacobians,
-            mismatch.terms, mismatch.stress, np.float32(damping), composing, self._terms,
+            mismatch.terms, stress, np.float32(damping), composing, self._terms,
             grain=8192,
         )  # fmt: skip
-        return float(mismatch.terms[COST].sum(dtype=float)), self._terms
+        return energy, self._terms
+
+    def mean_square(self, energy: float) -> float:
+        """The mean |r|^2 of a voxel, at this E."""
+        return 2 * energy / len(self._placement.voxels)
 
 
 @helper

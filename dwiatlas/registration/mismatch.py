@@ -2,13 +2,14 @@
 
 At a fixed voxel with coefficients f, whose map has position p and Jacobian J = V R,
 
-    e = w |m(p) - D(R) f|^2 / 2.
+    e = w |m(p) - g|^2 / 2,  where g is D(R) f, sheared by V if that is asked for.
 
-The moving coefficients m and their slopes come from the same eight corners, and f is turned into
-the moving frame, so no warped volume is stored. With r the residual and G_k the generators of D,
+The moving coefficients m and their slopes come from the same voxels, and f is turned into the
+moving frame, so no warped volume is stored. With r the residual, G_k the generators of D, and
+T = -w r . dg/dV,
 
-    de/dp = w r . grad m        torque_k = -w r . G_k D(R) f
-    de/dJ = [h]x R,  where (tr(V) I - V) h = torque.
+    de/dp = w r . grad m        torque_k = -w r . G_k g - (V T - T V)_ij, for i, j, k in cycle
+    de/dJ = ([h]x + T) R,  where (tr(V) I - V) h = torque.
 
 Arrays over voxels are planar, (rows, N), with N a multiple of 8.
 """
@@ -19,18 +20,21 @@ from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.compute.jit import helper, kernel
 from dwiatlas.compute.lanes import away_from_zero, fill8, load8, store, total
 from dwiatlas.compute.threads import share
-from dwiatlas.compute.vectors import Matrix, Vector, cofactors, cross, dot, times, transposed
+from dwiatlas.compute.vectors import Matrix, Vector, blend, cofactors, cross, dot, times, transposed
 from dwiatlas.fields.interpolation import gather8, locate
+from dwiatlas.fields.spline import spline8, spline_coefficients, spline_taps
 from dwiatlas.registration.channels import Channels
 from dwiatlas.sphere.blocks import to_blocks
 from dwiatlas.sphere.rotation import (
     Sparse,
+    compressed,
     cycle,
     generators,
     polar_rotation,
     rotate_block,
     sparse_row,
 )
+from dwiatlas.sphere.shear import by_stretch, shear_block, strain_of
 
 FORCE, STEEPNESS, COST = slice(0, 3), 3, 4
 
@@ -47,14 +51,20 @@ class Mismatch:
         reorient: bool = True,
         reorientation_term: bool = True,
         large_strain: bool = False,
+        spline: bool = False,
+        shear: Array | None = None,
     ) -> None:
-        self.moving = moving
+        """`shear` holds five matrices, as from `Channels.shear`."""
+        self._spline, self._per_mm2 = spline, dense(moving.grid.spacing**-2)
+        self._moving = spline_coefficients(moving.data) if spline else moving.data
         self.count = int(np.count_nonzero(region))
         self.fixed = to_blocks(fixed.data[region])
         self.width = 8 * len(self.fixed)
         self.order = fixed.order if reorient else 0
         self._polar_steps = (8 if large_strain else 3) * (self.order > 0)
         self._with_stress = reorientation_term and self.order > 0
+        sheared = shear is not None and self.order > 0
+        self._shear = compressed(np.vstack(shear) if sheared else np.zeros((0, 0)))
         self.terms = np.zeros((5, self.width), np.float32)
         """de/dp in moving voxels, then w |grad m|^2 per mm^2, then e."""
         self.stress = np.zeros((9, self.width), np.float32)
@@ -64,10 +74,10 @@ class Mismatch:
         """voxels: (3, N) in the moving image. jacobians: (9, N), or (9, 8) if all are alike."""
         share(
             _evaluate, len(self.fixed),
-            self.moving.data, dense(self.moving.grid.spacing**-2), self.fixed,
+            self._moving, self._per_mm2, self._spline, self.fixed,
             dense(voxels), dense(jacobians), dense(weights),
             self.order, self._polar_steps, self._with_stress,
-            cycle(self.order), generators(self.order), self.terms, self.stress,
+            cycle(self.order), generators(self.order), self._shear, self.terms, self.stress,
             grain=512,
         )  # fmt: skip
 
@@ -80,10 +90,18 @@ def _planar_row(planar: Array, row: int, at: int) -> Vector:
 
 
 @helper
-def _stress(jacobian: Matrix, rotation: Matrix, torque: Vector) -> Matrix:
-    a, b, c = (
-        times(rotation, jacobian[0]), times(rotation, jacobian[1]), times(rotation, jacobian[2])
-    )  # fmt: skip
+def planar_matrix(planar: Array, at: int) -> Matrix:
+    return _planar_row(planar, 0, at), _planar_row(planar, 1, at), _planar_row(planar, 2, at)
+
+
+@helper
+def _stress(stretch: Matrix, rotation: Matrix, torque: Vector, tension: Matrix) -> Matrix:
+    (a, b, c), (p, q, r) = stretch, tension
+    torque = (
+        torque[0] + dot(c, q) - dot(b, r),
+        torque[1] + dot(a, r) - dot(c, p),
+        torque[2] + dot(b, p) - dot(a, q),
+    )
     system = (
         (b[1] + c[2], 0 - a[1], 0 - a[2]),
         (0 - b[0], a[0] + c[2], 0 - b[2]),
@@ -93,7 +111,13 @@ def _stress(jacobian: Matrix, rotation: Matrix, torque: Vector) -> Matrix:
     scale = 1 / away_from_zero(dot(system[0], adjugate[0]), 1e-6)
     solved = times(adjugate, (torque[0] * scale, torque[1] * scale, torque[2] * scale))
     x, y, z = transposed(rotation)
-    return transposed((cross(solved, x), cross(solved, y), cross(solved, z)))
+    return transposed(
+        (
+            blend(cross(solved, x), 1, times(tension, x), 1),
+            blend(cross(solved, y), 1, times(tension, y), 1),
+            blend(cross(solved, z), 1, times(tension, z), 1),
+        )
+    )
 
 
 @kernel
@@ -102,6 +126,7 @@ def _evaluate(
     stop: int,
     moving: Array,
     per_mm2: Array,
+    spline: bool,
     fixed: Array,
     voxels: Array,
     jacobians: Array,
@@ -111,21 +136,24 @@ def _evaluate(
     with_stress: bool,
     turn: Sparse,
     spin: Sparse,
+    shear: Sparse,
     terms: Array,
     stress: Array,
 ) -> None:
     channels, size, width = fixed.shape[1], (order + 1) * (order + 2) // 2, stress.shape[1]
     work = np.empty((2, channels, 8), np.float32)
     by_voxel = np.empty((8, channels), np.float32)
+    rates = np.empty((5, (len(shear[0]) - 1) // 5, 8), np.float32)
     for block in range(start, stop):
         at = 8 * block
-        own = at if jacobians.shape[1] == width else 0
-        jacobian = (
-            _planar_row(jacobians, 0, own), _planar_row(jacobians, 1, own),
-            _planar_row(jacobians, 2, own),
-        )  # fmt: skip
+        jacobian = planar_matrix(jacobians, at if jacobians.shape[1] == width else 0)
         rotation = polar_rotation(jacobian, polar_steps)
         rotate_block(fixed, at * channels, rotation, order, turn, work)
+        stretch = (
+            times(rotation, jacobian[0]), times(rotation, jacobian[1]), times(rotation, jacobian[2])
+        )  # fmt: skip
+        strain, scale = strain_of(stretch)
+        shear_block(work, strain, shear, rates)
         for channel in range(size, channels):
             store(work, 8 * channel, load8(fixed, at * channels + 8 * channel))
         for channel in range(channels):
@@ -134,10 +162,13 @@ def _evaluate(
 
         for v in range(8):
             n = at + v
-            cell = locate(moving.shape, voxels[0, n], voxels[1, n], voxels[2, n])
+            x, y, z = voxels[0, n], voxels[1, n], voxels[2, n]
             fx, fy, fz, steep, cost = fill8(0), fill8(0), fill8(0), fill8(0), fill8(0)
             for first in range(0, channels, 8):
-                value, dx, dy, dz = gather8(moving, cell, first)
+                if spline:
+                    value, dx, dy, dz = spline8(moving, spline_taps(moving.shape, x, y, z), first)
+                else:
+                    value, dx, dy, dz = gather8(moving, locate(moving.shape, x, y, z), first)
                 residual = value - load8(by_voxel, v * channels + first)
                 store(by_voxel, v * channels + first, residual)
                 fx, fy, fz = fx + residual * dx, fy + residual * dy, fz + residual * dz
@@ -159,7 +190,8 @@ def _evaluate(
                 ty -= residual * sparse_row(spin, size + channel, work, 0)
                 tz -= residual * sparse_row(spin, 2 * size + channel, work, 0)
             weight8 = load8(weights, at)
-            rows = _stress(jacobian, rotation, (tx * weight8, ty * weight8, tz * weight8))
+            tension = by_stretch(work, 8 * channels, rates, strain, 0 - scale * weight8)
+            rows = _stress(stretch, rotation, (tx * weight8, ty * weight8, tz * weight8), tension)
             for row in range(3):
                 for column in range(3):
                     store(stress, (3 * row + column) * width + at, rows[row][column])

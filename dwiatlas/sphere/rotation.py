@@ -41,7 +41,7 @@ def wigner(rotation: Array, order: int) -> Array:
 
 @cache
 def cycle(order: int) -> Sparse:
-    return _compressed(wigner(_CYCLE, order))
+    return compressed(wigner(_CYCLE, order))
 
 
 @cache
@@ -53,10 +53,10 @@ def generators(order: int) -> Sparse:
         for m in range(1, n + 1):
             about_z[centre - m, centre + m], about_z[centre + m, centre - m] = m, -m
     turn = wigner(_CYCLE, order)
-    return _compressed(np.vstack([turn.T @ about_z @ turn, turn @ about_z @ turn.T, about_z]))
+    return compressed(np.vstack([turn.T @ about_z @ turn, turn @ about_z @ turn.T, about_z]))
 
 
-def _compressed(matrix: Array) -> Sparse:
+def compressed(matrix: Array) -> Sparse:
     rows, columns = np.nonzero(np.abs(matrix) > 1e-9)
     starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
     return starts.astype(np.uint32), columns.astype(np.uint32), dense(matrix[rows, columns])

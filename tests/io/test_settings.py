@@ -26,6 +26,20 @@ def test_format_1_still_opens():
     )
 
 
+def test_format_1_keeps_the_recipe_that_it_was_built_with():
+    demons = load_settings(config=TESTS / "formats/1/config.toml").demons
+    assert (demons.rigidity, demons.local_width, demons.spline, demons.shear) == (0, 0, False, 0)
+
+
+def test_format_2_still_opens():
+    settings = load_settings(config=TESTS / "formats/2/config.toml")
+    assert (settings.outputs.name, settings.demons.shear, settings.demons.spline) == (
+        "lab",
+        0.5,
+        True,
+    )
+
+
 def test_one_number_is_a_list_of_one():
     demons = load_settings(overrides={"demons.levels": 2, "demons.iterations": 9}).demons
     assert (demons.levels, demons.iterations) == ((2,), (9,))

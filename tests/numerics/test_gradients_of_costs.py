@@ -46,31 +46,49 @@ def problem(seed, order, fixed_axes, moving_axes):
     return rng, moving, fixed, affine_through(linear, np.zeros(3), rng.normal(size=3))
 
 
-def plain_cost(moving, fixed, region, positions, jacobians):
+def plain_cost(moving, fixed, region, positions, jacobians, shear=None, spline=False):
     """Sum of |m(p) - D(R) f|^2 / 2 in float64, with D by resampling on the sphere."""
     size, sphere = size_of(fixed.order), hemisphere(60)
-    left, _, right = np.linalg.svd(jacobians)
+    left, stretches, right = np.linalg.svd(jacobians)
     turned_basis = dipy_basis((sphere @ (left @ right)).reshape(-1, 3), fixed.order)
     target = fixed.data[region].astype(float)
     amplitudes = np.einsum("ndc,nc->nd", turned_basis.reshape(-1, 60, size), target[:, :size])
     target[:, :size] = amplitudes @ np.linalg.pinv(dipy_basis(sphere, fixed.order)).T
-    return 0.5 * np.square(scipy_sample(moving.data, moving.grid, positions) - target).sum()
+    if shear is not None:
+        stretches = stretches / stretches.mean(axis=1, keepdims=True) - 1
+        strain = (left * stretches[:, None]) @ left.transpose(0, 2, 1)
+        entries = strain[:, [0, 1, 0, 0, 1], [0, 1, 1, 2, 2]]
+        target[:, :size] += np.einsum("nk,kab,nb->na", entries, shear, target[:, :size])
+    values = (scipy_spline if spline else scipy_sample)(moving.data, moving.grid, positions)
+    return 0.5 * np.square(values - target).sum()
 
 
-@pytest.mark.parametrize("order", [2, 4, 6, 8])
+def scipy_spline(data, grid, points):
+    data = data.astype(float)
+    sharp = 2 * data - ndimage.gaussian_filter(data, 0.5283, mode="nearest", axes=(0, 1, 2))
+    voxels = (points @ grid.to_voxels[:3, :3].T + grid.to_voxels[:3, 3]).T
+    return np.column_stack(
+        [
+            ndimage.map_coordinates(c, voxels, order=2, prefilter=False)
+            for c in np.moveaxis(sharp, -1, 0)
+        ]
+    )
+
+
+@pytest.mark.parametrize(("order", "plain"), [(2, False), (4, False), (6, True), (8, False)])
 @few
 @given(seeds, axes, axes)
-def test_the_field_cost_and_its_gradient(order, seed, fixed_axes, moving_axes):
+def test_the_field_cost_and_its_gradient(order, plain, seed, fixed_axes, moving_axes):
     rng, moving, fixed, affine = problem(seed, order, fixed_axes, moving_axes)
     grid, field = fixed.grid, 0.7 * smooth_noise(rng, fixed.grid.shape, 3)
-    cost = FieldCost.of_channels(moving, fixed, affine)
+    options = {} if plain else {"shear": fixed.shear(isotropic=True), "spline": True}
+    cost = FieldCost.of_channels(moving, fixed, affine, **options)
 
     def expected(displacement):
         mapped = grid.positions().astype(float) + displacement
         positions = mapped[cost.region] @ affine[:3, :3].T + affine[:3, 3]
-        return plain_cost(
-            moving, fixed, cost.region, positions, numpy_jacobians(mapped, grid)[cost.region]
-        )
+        jacobians = numpy_jacobians(mapped, grid)[cost.region]
+        return plain_cost(moving, fixed, cost.region, positions, jacobians, **options)
 
     energy, terms = cost(field)
     assert energy == pytest.approx(expected(field), rel=1e-4)
@@ -82,13 +100,44 @@ def test_the_field_cost_and_its_gradient(order, seed, fixed_axes, moving_axes):
     slope = (expected(field + 1e-6 * change) - expected(field - 1e-6 * change)) / 2e-6
     tolerance = 2e-3 * float(np.linalg.norm(terms[..., :3]))
     assert (terms[..., :3] * velocity).sum() == pytest.approx(slope, abs=tolerance)
-    partial = FieldCost.of_channels(moving, fixed, affine, reorientation_term=False)(field)[1]
-    assert np.linalg.norm(partial[..., :3] - terms[..., :3]) > 50 * tolerance
+    partial = FieldCost.of_channels(moving, fixed, affine, reorientation_term=False, **options)
+    assert np.linalg.norm(partial(field)[1][..., :3] - terms[..., :3]) > 50 * tolerance
 
 
-def test_a_nan_in_the_field_is_no_index():
+@few
+@given(seeds, axes)
+def test_the_volume_penaltys_gradient(seed, fixed_axes):
+    rng, moving, fixed, affine = problem(seed, 2, fixed_axes, "RAS")
+    grid, field = fixed.grid, 0.5 * smooth_noise(rng, fixed.grid.shape, 3)
+    cost = FieldCost.of_channels(moving, fixed, affine)
+    energy, terms = cost(field, composing=False)
+    plain = terms[..., :3].copy()
+    added = cost(field, composing=False, rigidity=3.0)[1][..., :3] - plain
+
+    def penalty(displacement):
+        mapped = grid.positions().astype(float) + displacement
+        volumes = np.linalg.det(numpy_jacobians(mapped, grid)[cost.region])
+        return 3.0 * 2 * energy * (volumes - 1 - np.log(volumes)).mean()
+
+    change = 1e-5 * added.astype(float) / np.linalg.norm(added)
+    slope = (penalty(field + change) - penalty(field - change)) / 2e-5
+    assert np.linalg.norm(added) == pytest.approx(slope, rel=0.02)
+
+
+def test_scaled_channels_shear_as_the_unscaled_do():
+    _, _, fixed, _ = problem(0, 4, "RAS", "RAS")
+    scaled = fixed.scaled(np.array([2, 1, 0.5, 1]))
+    expected = (fixed.shear(isotropic=True) @ fixed.data[7, 7, 7, :15]) * scaled.factors[:15]
+    found = scaled.shear(isotropic=True) @ scaled.data[7, 7, 7, :15]
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert not (scaled.shear(isotropic=False) @ np.eye(15)[0]).any()
+    assert np.isfinite(fixed.scaled(np.array([0, 1, 0, 1])).shear(isotropic=True)).all()
+
+
+@pytest.mark.parametrize("spline", [False, True])
+def test_a_nan_in_the_field_is_no_index(spline):
     _, moving, fixed, affine = problem(0, 4, "RAS", "RAS")
-    cost = FieldCost.of_channels(moving, fixed, affine, reorient=False)
+    cost = FieldCost.of_channels(moving, fixed, affine, reorient=False, spline=spline)
     assert cost(np.full((*fixed.grid.shape, 3), np.nan, "f4"))[0] == 0
 
 

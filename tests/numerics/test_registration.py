@@ -8,6 +8,7 @@ from dwiatlas.compute.threads import thread_budget
 from dwiatlas.configs.loading import load_settings
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
+from dwiatlas.fields.interpolation import regridded
 from dwiatlas.fields.warp import Warp
 from dwiatlas.methods import method_for
 from dwiatlas.registration import demons
@@ -67,6 +68,27 @@ def test_gengs_recipe_improves_on_its_affine_and_the_default_on_it():
 def test_the_reorientation_term_lowers_the_error(seed):
     without = errors(head(seed), head(2), demons__reorientation_term=False)[1]
     assert errors(head(seed), head(2))[1] < without
+
+
+def test_shear_and_the_spline_lower_the_error():
+    best = errors(head(1), head(2))[1]
+    assert best < errors(head(1), head(2), demons__shear=0)[1]
+    assert best < errors(head(1), head(2), demons__spline=False)[1]
+
+
+def test_rigidity_holds_volumes_and_a_smooth_gain_moves_little():
+    moving, fixed = image_of(head(1)), image_of(head(2))
+    ramp = np.exp(moving.grid.positions()[..., :1] / 100)
+
+    def log_volumes(image, **options):
+        warp = registered(image, fixed, **options)[1]
+        return np.log(warp.determinants()[regridded(fixed.brain, fixed.grid, warp.grid) > 0.5])
+
+    usual, plain = log_volumes(moving), log_volumes(moving, demons__local_width=0)
+    assert usual.std() < 0.9 * log_volumes(moving, demons__rigidity=0).std()
+    shaded = replace(moving, oriented=moving.oriented * ramp)
+    misled = log_volumes(shaded, demons__local_width=0) - plain
+    assert (log_volumes(shaded) - usual).std() < 0.7 * misled.std()
 
 
 def test_an_image_registers_to_itself_by_the_identity():

@@ -4,13 +4,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.spatial.transform import Rotation
-from support import SPHERE, degrees_between, dipy_basis, peaks, resampled_on_sphere, seeds
+from support import (
+    SPHERE,
+    degrees_between,
+    dipy_basis,
+    peaks,
+    relative_error,
+    resampled_on_sphere,
+    seeds,
+)
 
 from dwiatlas.sphere import point_spread
 from dwiatlas.sphere.directions import distinct_axes, hemisphere, unit
 from dwiatlas.sphere.harmonics import basis, orders, size_of
 from dwiatlas.sphere.point_spread import reorient_fods, reorient_odfs
 from dwiatlas.sphere.rotation import finite_strain, generators
+from dwiatlas.sphere.shear import shear_rates
 
 ORDERS = pytest.mark.parametrize("order", [2, 4, 6, 8])
 near = st.sampled_from([0, 1e-7, 1e-4, 1e-2])
@@ -105,3 +114,18 @@ def test_shear_leaves_the_isotropic_part_of_an_odf_round():
 def test_repeats_and_opposites_count_as_one_axis():
     directions = hemisphere(12)
     assert distinct_axes(np.vstack([directions, -directions, directions[:3]])) == 12
+
+
+@pytest.mark.parametrize("order", [2, 4, 8])
+@given(seeds)
+def test_a_small_strain_moves_a_density_of_fibres(order, seed):
+    rng = np.random.default_rng(seed)
+    heights, shares = np.polynomial.legendre.leggauss(12)
+    z, turn = np.repeat(heights, 24), np.tile(np.arange(24) * np.pi / 12, 12)
+    axes = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+    density = rng.normal(size=(order + 1) * (order + 2) // 2)
+    masses = dipy_basis(axes, order) @ density * np.repeat(shares, 24) * np.pi / 12
+    xx, yy, xy, xz, yz = strain = 1e-4 * rng.normal(size=5)
+    moved = axes + axes @ np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, -xx - yy]])
+    expected = masses @ dipy_basis(moved / np.linalg.norm(moved, axis=1, keepdims=True), order)
+    assert relative_error(strain @ (shear_rates(order) @ density), expected - density) < 0.01
