@@ -1,5 +1,6 @@
 """The `dwiatlas` command."""
 
+import gc
 import json
 import logging
 import signal
@@ -42,19 +43,34 @@ def _run(options: dict[str, Any]) -> str:
     # Imported here, so that --help answers at once.
     from dwiatlas.cli.progress import progress_display
     from dwiatlas.configs.loading import parse_override
+    from dwiatlas.engines.forking import start_early
 
     command = options.pop("command")
     if "settings" in options:
         options["settings"] = dict(map(parse_override, options["settings"]))
     if "plugin_args" in options:
         options["plugin_args"] = dict(chain(*map(_plugin_arguments, options["plugin_args"])))
+    is_local = command in ("build", "add", "demo") and not options.get("plugin")
+    if is_local and options.get("nprocs") != 1:
+        start_early()
+    function = _imported(command)
     if command == "check":
-        return str(dwiatlas.check(**options))
+        return str(function(**options))
     if command == "apply":
-        return f"Done: {dwiatlas.apply(**options)}"
+        return f"Done: {function(**options)}"
     with progress_display() as progress:
-        folder = getattr(dwiatlas, command)(**options, progress=progress)
+        folder = function(**options, progress=progress)
     return f"Done: {folder}" if command == "register" else f"Done. Open {folder / 'report.html'}"
+
+
+def _imported(command: str) -> Any:
+    """What the imports make lives to the end, so the collector need not walk it, even at exit."""
+    gc.disable()
+    try:
+        return getattr(dwiatlas, command)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _plugin_arguments(text: str) -> list[tuple[str, Any]]:

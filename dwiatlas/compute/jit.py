@@ -5,9 +5,7 @@ writable. Here a module's cache folder is named by its source and that of the he
 and by nothing else, so installs of the same code share it.
 """
 
-import os
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -17,10 +15,9 @@ import numba
 import xxhash
 from numba.core.caching import UserProvidedCacheLocator
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from dwiatlas.compute.cache_folder import cache_root
 
-SPARE_CACHE = "DWIATLAS_SPARE_CACHE"
-"""The variable by which a run offers its work folder to jobs that can write nowhere else."""
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No "nnan" or "ninf": the guards against bad indices rely on comparisons with NaN.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
@@ -28,7 +25,7 @@ _OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, so threads can share the work."""
-    root = _cache_root()
+    root = cache_root()
     if root is None:
         return numba.njit(nogil=True, **_OPTIONS)(function)
     config = numba.config
@@ -65,18 +62,3 @@ def _source_digest(module_name: str) -> str:
     for other in sorted({found.py_func.__module__ for found in helpers} - {module_name}):
         digest.update(_source_digest(other).encode())
     return digest.hexdigest()
-
-
-@cache
-def _cache_root() -> Path | None:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    parents = os.environ.get("NUMBA_CACHE_DIR"), user_cache, os.environ.get(SPARE_CACHE)
-    for parent in filter(None, parents):
-        folder = Path(parent, "dwiatlas").absolute()
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None

@@ -38,7 +38,8 @@ def sparse_weights(atoms: Array, targets: Array, penalty: float) -> csr_array:
 
 
 def _fit(start: int, stop: int, *arguments: Any) -> None:
-    _solve(start, stop, *arguments, *workspace(arguments[-1].shape[1]))
+    """Each thread needs a workspace of its own."""
+    _solve(start, stop, *arguments + workspace(arguments[-1].shape[1]))
 
 
 @kernel

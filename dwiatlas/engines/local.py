@@ -17,6 +17,7 @@ from typing import Any
 
 from nipype.pipeline.plugins import LinearPlugin, MultiProcPlugin
 
+from dwiatlas.engines.forking import worker_context
 from dwiatlas.nodes.job import warnings_left_by
 
 Progress = Callable[[str, int, int], None]
@@ -108,9 +109,7 @@ class WorkersPlugin(MultiProcPlugin):
 
 
 def worker_pool(size: int) -> ProcessPoolExecutor:
-    # A plain fork can deadlock on a lock that one of the parent's threads holds.
-    multiprocessing.set_forkserver_preload(["dwiatlas.workflows", __name__])
-    return ProcessPoolExecutor(size, multiprocessing.get_context("forkserver"), _start_worker)
+    return ProcessPoolExecutor(size, worker_context(), _start_worker)
 
 
 def stop_workers(pool: ProcessPoolExecutor) -> None:
@@ -131,6 +130,7 @@ def hidden_main() -> Iterator[None]:
 
 
 def _start_worker() -> None:
+    gc.freeze()
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()

@@ -11,7 +11,7 @@ from typing import Any
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.plugins.base import PluginBase
 
-from dwiatlas.compute.jit import SPARE_CACHE
+from dwiatlas.compute.cache_folder import SPARE_CACHE
 from dwiatlas.engines.cluster import (
     SHARED_DISK_SECONDS,
     ForeignPlugin,

@@ -34,7 +34,7 @@ def as_splined(data: Array) -> Array:
 
 
 @helper
-def _taps(position: float, size: int, stride: int) -> Taps:
+def _taps(position: Any, size: int, stride: int) -> Taps:
     held = min(position, np.float32(size - 1)) if position > 0 else np.float32(0)  # NaN gives 0.
     nearest = int(held + np.float32(0.5))
     before, after = -stride * (nearest > 0), stride * (nearest < size - 1)

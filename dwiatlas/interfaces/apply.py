@@ -21,6 +21,7 @@ from dwiatlas.io.transforms import read_warp
 from dwiatlas.methods.sh import HarmonicMethod
 from dwiatlas.recon.warp_dwi import warped_dwi
 from dwiatlas.recon.warp_maps import TENSOR_ENTRIES, tensor_rule, warped_labels, warped_values
+from dwiatlas.sphere.harmonics import size_of
 from dwiatlas.sphere.point_spread import HIGHEST_ORDER, reorient_fods
 from dwiatlas.sphere.qspace import GradientTable
 
@@ -106,7 +107,7 @@ class WarpImage(_Warping):
     def _sh(self, path: Path, warp: Warp) -> Array:
         recon, resample = self.settings.recon, self.settings.resample
         data, grid = read_harmonics(path, recon.sh_basis, None, recon.sh_frame)
-        if self.inputs.reorient and data.shape[3] > (HIGHEST_ORDER + 1) * (HIGHEST_ORDER + 2) // 2:
+        if self.inputs.reorient and data.shape[3] > size_of(HIGHEST_ORDER):
             raise InputError(f"{path}: SH are reoriented only up to order {HIGHEST_ORDER}")
         rule = HarmonicMethod(self.settings).reorientation() if self.inputs.reorient else None
         if self.inputs.modulate:

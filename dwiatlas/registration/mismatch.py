@@ -37,6 +37,7 @@ from dwiatlas.sphere.rotation import (
 from dwiatlas.sphere.shear import by_stretch, shear_block, strain_of
 
 FORCE, STEEPNESS, COST = slice(0, 3), 3, 4
+_NONE = np.zeros((0, 0))
 
 
 class Mismatch:
@@ -63,8 +64,7 @@ class Mismatch:
         self.order = fixed.order if reorient else 0
         self._polar_steps = (8 if large_strain else 3) * (self.order > 0)
         self._with_stress = reorientation_term and self.order > 0
-        sheared = shear is not None and self.order > 0
-        self._shear = compressed(np.vstack(shear) if sheared else np.zeros((0, 0)))
+        self._shear = compressed(np.vstack([*shear]) if shear is not None and self.order else _NONE)
         self.terms = np.zeros((5, self.width), np.float32)
         """de/dp in moving voxels, then w |grad m|^2 per mm^2, then e."""
         self.stress = np.zeros((9, self.width), np.float32)

@@ -13,7 +13,7 @@ _FLATTENED = np.float32(0.1)
 
 
 @kernel
-def add_pressure(jacobians: Array, stress: Array, weight: float, out: Array) -> None:
+def add_pressure(jacobians: Array, stress: Array, weight: np.float32, out: Array) -> None:
     """out = stress + weight (1 - 1 / j) cofactors(J). All are planar, (9, N)."""
     width = stress.shape[1]
     for at in range(0, width, 8):
