@@ -61,6 +61,14 @@ def timed(*command: object) -> Cost:
     return Cost(time.perf_counter() - start, max(peaks) / 2**20)
 
 
+def timed_once(record: Path, *command: object) -> Cost:
+    """For a peer, whose runs are long: the cost is kept in `record`.json."""
+    path = record.with_suffix(".json")
+    if not path.exists():
+        path.write_text(json.dumps(vars(timed(*command))))
+    return Cost(**json.loads(path.read_text()))
+
+
 def _peak_kilobytes(pid: int) -> int:
     try:
         own = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
@@ -115,8 +123,12 @@ def one(folder: Path, pattern: str) -> Path:
     return path
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        cells = (_figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |", flush=True)
