@@ -90,8 +90,8 @@ def real(scratch: Path) -> None:
 
 
 def first_two(scratch: Path) -> Path:
-    """Of the referee's default cohort, as a cohort of their own."""
-    cohort, whole = scratch / "first-two", simulated(scratch, "--subjects", 8)
+    """Of the four simulated scans, as a cohort of their own."""
+    cohort, whole = scratch / "first-two", simulated(scratch, "--subjects", 4)
     for path in whole.rglob("sub-0[12]_*"):
         (cohort / path.parent.relative_to(whole)).mkdir(parents=True, exist_ok=True)
         shutil.copy(path, cohort / path.relative_to(whole))
@@ -117,7 +117,8 @@ def ants_python(scratch: Path) -> Path:
 def pair(scratch: Path) -> None:
     """Each tool starts from ready images: the peer's FODs and masks, or FA within those masks."""
     cohort, names = first_two(scratch), ("sub-01", "sub-02")
-    peer, out = peer_fods(scratch, cohort), fresh(scratch / "ours-pair")
+    peer = peer_fods(scratch, simulated(scratch, "--subjects", 4))
+    out = fresh(scratch / "ours-pair")
     fods, masks = ([peer / kind / f"{name}.nii" for name in names] for kind in ("fod", "mask"))
     anisotropy = [peer / f"{name}-fa.nii" for name in names]
     for name, fa in zip(names, anisotropy, strict=True):

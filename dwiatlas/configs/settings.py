@@ -71,9 +71,9 @@ class Schedule(Section):
 
 class DemonsSettings(Schedule):
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 20)
-    update_sigma: Width = 1.75
+    update_sigma: Width = 2.0
     field_sigma: Width = 0.7
-    rigidity: Width = 0.8
+    rigidity: Width = 1.4
     local_width: Annotated[float, Field(ge=0, le=1)] = 0.15
     spline: bool = True
     step: Literal["smoothed", "geng"] = "smoothed"

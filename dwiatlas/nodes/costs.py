@@ -23,8 +23,8 @@ _TEMPLATE_VOXELS = 16**3, 700**3
 
 # Microseconds for each brain voxel: of the scan to reconstruct it, and else of the template.
 _RATES: dict[str, dict[str, float]] = {
-    "sh": {"reconstruct": 280, "register": 14, "warp": 3, "resample": 9},
-    "features": {"reconstruct": 280, "register": 8, "warp": 1.5, "resample": 6},
+    "sh": {"reconstruct": 130, "register": 14, "warp": 3, "resample": 9},
+    "features": {"reconstruct": 130, "register": 8, "warp": 1.5, "resample": 6},
     "fbf": {"reconstruct": 50, "register": 50, "warp": 6, "resample": 20},
     "dsi": {"reconstruct": 10, "register": 130, "warp": 10, "resample": 30},
 }
