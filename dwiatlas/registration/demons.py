@@ -21,7 +21,7 @@ from dwiatlas.registration.solved_step import SolvedStep
 
 _WINDOW = 5
 _FLAT = 0.1
-_STIFF = 0.25  # The volume penalty's curvature along a smoothed step; without it, steps overshoot.
+_STIFF = 0.25  # About the volume penalty's greatest curvature along a smoothed step.
 
 
 Step = Callable[[Array, Array], tuple[float, Array]]

@@ -63,7 +63,7 @@ def test_a_weight_of_zero_registers_a_scan_that_has_no_say(tmp_path):
     np.testing.assert_allclose(*template_in_scan(atlas), atol=1e-5)
     positions, grid = load(one(atlas, "sub-0_from-dwi*mrtrix_xfm.nii.gz"))
     assert grid.spacing == pytest.approx(6)
-    assert np.abs(positions - grid.positions()).max() < 0.01
+    assert np.abs(positions - grid.positions()).max() < 0.005 * grid.voxel_size
     assert pair_error(scans[1], scans[0], *load(one(atlas, "sub-1_from-dwi*mrtrix_xfm.nii.gz"))) < 3
 
 
