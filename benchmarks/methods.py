@@ -67,14 +67,6 @@ def pairs(scratch: Path) -> None:
         "dsi-paper": (dsi, "sub-02", "--preset", "dsi-paper"),
     }
     rows = [[name, *pair_row(scratch, *options)] for name, options in runs.items()]
-    peer, out = peer_fods(scratch, shell), scratch / "pair"
-    cost = timed(
-        "mrregister", peer / "fod/sub-01.nii", peer / "fod/sub-02.nii",
-        "-mask1", peer / "mask/sub-01.nii", "-mask2", peer / "mask/sub-02.nii",
-        "-nl_warp", out / "theirs.nii", out / "theirs-inverse.nii",
-    )  # fmt: skip
-    scores = referee("score.py", shell, out / "theirs.nii", "--fixed", "sub-02")
-    rows.append(["mrregister", *(scores.get(key, "") for key in SCORES), *vars(cost).values()])
     show("One simulated pair at 2.5 mm", ["", *SCORES, "seconds", "GB"], rows)
 
 
