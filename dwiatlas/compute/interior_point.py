@@ -10,10 +10,9 @@ multipliers, and a step solves the normal equations (H'H + A' diag(z / s) A) dx 
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dwiatlas.compute.arrays import Array, aligned, dense
 from dwiatlas.compute.jit import helper, kernel
@@ -33,7 +32,7 @@ class ConstrainedFit:
     """What the problems share, laid out for the kernel. `of` makes one."""
 
     forward: Array
-    tables: tuple[Array, ...]
+    tables: tuple[Any, ...]
 
     @classmethod
     def of(cls, forward: Array, constraints: Array, products: Array, start: Array) -> Self:
@@ -54,17 +53,18 @@ class ConstrainedFit:
         rows, columns = np.tril_indices(len(start))
         pairs = constraints[:, rows] * constraints[:, columns]
         terms = np.linalg.solve(products.T @ products, products.T @ pairs).T
-        sparse, gram = csr_array(terms * (np.abs(terms) > 1e-7)), forward.T @ forward
+        gram = forward.T @ forward
         matrices = map(_in_blocks, (gram, constraints, constraints.T, products.T))
-        mixing = sparse.indptr, sparse.indices, dense(sparse.data), dense(gram[rows, columns])
-        return cls(dense(forward), (*matrices, *mixing, dense(start), dense(constraints @ start)))
+        sums = _in_sparse_blocks(terms * (np.abs(terms) > 1e-7), gram[rows, columns])
+        return cls(dense(forward), (*matrices, sums, dense(start), dense(constraints @ start)))
 
     def binding(self, targets: Array) -> Array:
         """For each of the targets, (N, values), flag the constraints that seem to bind, (N, M)."""
-        *_, products, _, _, _, entries, start, slacks = self.tables
+        *_, products, _, start, slacks = self.tables
         lengths = np.linalg.norm(targets, axis=1, keepdims=True)
         pulls = dense(targets / np.maximum(lengths, 1e-30) @ self.forward)
-        heights = [len(start)] * 4 + [len(slacks)] * 6 + [len(products) * _ROWS, len(entries)]
+        entries = len(start) * (len(start) + 1) // 2
+        heights = [len(start)] * 4 + [len(slacks)] * 6 + [len(products) * _ROWS] + [entries] * 2
         scratch = tuple(aligned(height + _ROWS, _LANES, np.float32) for height in heights)
         flags = np.empty((len(targets), len(slacks)), bool)
         _guess(pulls, self.tables, scratch, flags)
@@ -75,6 +75,31 @@ def _in_blocks(matrix: Array) -> Array:
     """Rearrange a matrix for `_multiply`, as (blocks of rows, columns, `_ROWS`)."""
     padded = np.pad(matrix, [(0, -len(matrix) % _ROWS), (0, 0)])
     return dense(padded.reshape(-1, _ROWS, matrix.shape[1]).transpose(0, 2, 1))
+
+
+def _in_sparse_blocks(matrix: Array, constants: Array) -> tuple[Array, ...]:
+    """Rearrange a sparse matrix for `_multiply_sparse`, with rows of like length in one block.
+
+    Returns
+    -------
+    rows, constants : (blocks, `_ROWS`) arrays
+        Each block's rows, and what to add to them.
+    starts : (blocks + 1,) array
+        Where each block starts in the next two.
+    columns, factors : (terms, `_ROWS`) arrays
+        Its terms. Those that fill up a shorter row have a factor of 0.
+    """
+    spare = -len(matrix) % _ROWS
+    matrix, constants = np.pad(matrix, [(0, spare), (0, 0)]), np.pad(constants, (0, spare))
+    counts = np.count_nonzero(matrix, axis=1)
+    rows = np.argsort(counts, kind="stable").reshape(-1, _ROWS)
+    lengths = counts[rows].max(axis=1)
+    nonzero_first = np.argsort(matrix == 0, axis=1, kind="stable")
+    columns = np.vstack([nonzero_first[own, :n].T for own, n in zip(rows, lengths, strict=True)])
+    factors = matrix[np.repeat(rows, lengths, axis=0), columns]
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    rows, starts, columns = (np.ascontiguousarray(a, np.uint32) for a in (rows, starts, columns))
+    return rows, dense(constants[rows]), starts, columns, dense(factors)
 
 
 @helper
@@ -110,37 +135,80 @@ def _multiply(blocks: Array, values: Array, out: Array) -> None:
 
 
 @helper
+def _multiply_sparse(matrix: tuple[Array, ...], values: Array, out: Array) -> None:
+    """Compute out = constants + matrix values, for a matrix from `_in_sparse_blocks`."""
+    rows, constants, starts, columns, factors = matrix
+    for block in range(len(rows)):
+        a, b = fill16(constants[block, 0]), fill16(constants[block, 1])
+        c, d = fill16(constants[block, 2]), fill16(constants[block, 3])
+        e, f = fill16(constants[block, 4]), fill16(constants[block, 5])
+        for k in range(starts[block], starts[block + 1]):
+            a += _row(values, columns[k, 0]) * factors[k, 0]
+            b += _row(values, columns[k, 1]) * factors[k, 1]
+            c += _row(values, columns[k, 2]) * factors[k, 2]
+            d += _row(values, columns[k, 3]) * factors[k, 3]
+            e += _row(values, columns[k, 4]) * factors[k, 4]
+            f += _row(values, columns[k, 5]) * factors[k, 5]
+        _put(out, rows[block, 0], a)
+        _put(out, rows[block, 1], b)
+        _put(out, rows[block, 2], c)
+        _put(out, rows[block, 3], d)
+        _put(out, rows[block, 4], e)
+        _put(out, rows[block, 5], f)
+
+
+@helper
 def _row_start(row: int) -> int:
     """Where a row starts in a lower triangle that is packed row by row."""
     return row * (row + 1) // 2
 
 
 @helper
+def _row_products(lower: Array, p: int, q: int, u: int, v: int, length: int) -> tuple[Lanes, ...]:
+    """The dot products p.u, p.v, q.u and q.v of four rows, which are given by their starts."""
+    pu = pv = qu = qv = fill16(0)
+    for k in range(length):
+        pu += _row(lower, p + k) * _row(lower, u + k)
+        pv += _row(lower, p + k) * _row(lower, v + k)
+        qu += _row(lower, q + k) * _row(lower, u + k)
+        qv += _row(lower, q + k) * _row(lower, v + k)
+    return pu, pv, qu, qv
+
+
+@helper
+def _pivot(lower: Array, entry: int, explained: Lanes) -> Lanes:
+    """Replace a diagonal entry by the reciprocal root of what is left of it, and return that."""
+    diagonal = _row(lower, entry)
+    reciprocal = 1 / sqrt(larger(diagonal - explained, diagonal * _LEAST_PIVOT))
+    _put(lower, entry, reciprocal)
+    return reciprocal
+
+
+@helper
 def _factorise(lower: Array, size: int) -> None:
-    """Replace a packed matrix by its Cholesky factor, with reciprocals on the diagonal."""
-    for j in range(size):
-        own = _row_start(j)
-        pivot = diagonal = _row(lower, own + j)
-        for k in range(j):
-            pivot -= _row(lower, own + k) * _row(lower, own + k)
-        reciprocal = 1 / sqrt(larger(pivot, diagonal * _LEAST_PIVOT))
-        _put(lower, own + j, reciprocal)
-        for i in range(j + 1, size, 4):
-            # Four rows share each load of row j. Past the end, the last row is done again.
-            p, q = _row_start(i), _row_start(min(i + 1, size - 1))
-            r, s = _row_start(min(i + 2, size - 1)), _row_start(min(i + 3, size - 1))
-            a, b = _row(lower, p + j), _row(lower, q + j)
-            c, d = _row(lower, r + j), _row(lower, s + j)
-            for k in range(j):
-                shared = _row(lower, own + k)
-                a -= shared * _row(lower, p + k)
-                b -= shared * _row(lower, q + k)
-                c -= shared * _row(lower, r + k)
-                d -= shared * _row(lower, s + k)
-            _put(lower, p + j, a * reciprocal)
-            _put(lower, q + j, b * reciprocal)
-            _put(lower, r + j, c * reciprocal)
-            _put(lower, s + j, d * reciprocal)
+    """Replace a packed matrix by its Cholesky factor, with reciprocals on the diagonal.
+
+    The matrix outgrows the first cache, so it is done in blocks of 2 x 2, which halve the loads.
+    """
+    if size % 2:
+        first = _pivot(lower, 0, fill16(0))
+        for i in range(1, size):
+            _put(lower, _row_start(i), _row(lower, _row_start(i)) * first)
+    for j in range(size % 2, size, 2):
+        u, v = _row_start(j), _row_start(j + 1)
+        uu, uv, _, vv = _row_products(lower, u, v, u, v, j)
+        first = _pivot(lower, u + j, uu)
+        between = (_row(lower, v + j) - uv) * first
+        _put(lower, v + j, between)
+        second = _pivot(lower, v + j + 1, vv + between * between)
+        for i in range(j + 2, size, 2):
+            p, q = _row_start(i), _row_start(i + 1)
+            pu, pv, qu, qv = _row_products(lower, p, q, u, v, j)
+            a, b = (_row(lower, p + j) - pu) * first, (_row(lower, q + j) - qu) * first
+            _put(lower, p + j, a)
+            _put(lower, q + j, b)
+            _put(lower, p + j + 1, (_row(lower, p + j + 1) - pv - a * between) * second)
+            _put(lower, q + j + 1, (_row(lower, q + j + 1) - qv - b * between) * second)
 
 
 @helper
@@ -159,10 +227,10 @@ def _substitute(lower: Array, size: int, values: Array) -> None:
 
 
 @kernel
-def _guess(pulls: Array, tables: tuple[Array, ...], scratch: tuple[Array, ...], out: Array) -> None:
+def _guess(pulls: Array, tables: tuple[Any, ...], scratch: tuple[Array, ...], out: Array) -> None:
     """Flag the binding constraints in `out`, (N, M), given each target's H't in `pulls`, (N, n)."""
-    gram, constraints, transposed, products, starts, terms, factors, entries, start, slacks = tables
-    pull, x, dx, descent, s, z, ds, dz, inverse, work, moments, lower = scratch
+    gram, constraints, transposed, products, sums, start, slacks = tables
+    pull, x, dx, descent, s, z, ds, dz, inverse, work, moments, opening, later = scratch
     size, count, one = len(start), len(slacks), fill16(1)
     for first in range(0, len(pulls), _LANES):
         for i in range(size):
@@ -176,13 +244,11 @@ def _guess(pulls: Array, tables: tuple[Array, ...], scratch: tuple[Array, ...], 
             for m in range(count):
                 _put(inverse, m, 1 / _row(s, m))
                 _put(work, m, _row(z, m) * _row(inverse, m))
-            _multiply(products, work, moments)
-            for entry in range(len(entries)):
-                value = fill16(entries[entry])
-                for k in range(starts[entry], starts[entry + 1]):
-                    value += _row(moments, terms[k]) * factors[k]
-                _put(lower, entry, value)
-            _factorise(lower, size)
+            lower = later if step else opening  # All problems start alike, so share a factor.
+            if step or not first:
+                _multiply(products, work, moments)
+                _multiply_sparse(sums, moments, lower)
+                _factorise(lower, size)
 
             # The predictor aims at s z = 0. If that would take over half of an s, it binds.
             _multiply(gram, x, descent)

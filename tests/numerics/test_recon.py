@@ -191,16 +191,22 @@ def test_gain_and_bias_are_removed(table):
     assert ratio.std() < 0.05
 
 
-def test_the_interior_point_steps_find_the_constraints_that_bind():
-    table = shell_table({2000.0: 60})
+@pytest.mark.parametrize("shells", [{2000.0: 60}, {1000.0: 30, 2500.0: 60}], ids=["even", "odd"])
+def test_the_interior_point_steps_find_the_constraints_that_bind(shells):
+    """The number of unknowns is even or odd, which the factorisation treats differently."""
+    table = shell_table(shells)
     signal = signal_of(next(simulate_cohort(2, 10.0, table)))
     forward = forward_matrix(table, estimate_response(signal), 8)
-    constraints = block_diag(dipy_basis(hemisphere(300), 8), 1)
+    constraints = block_diag(dipy_basis(hemisphere(300), 8), np.eye(len(shells)))
     problems, values = _for_guessing(forward, constraints, 8), signal.values[::20][:37].copy()
     found, whiten = problems.binding(values), np.linalg.inv(np.linalg.qr(forward)[1])
     normals, targets = -constraints @ whiten, values @ forward @ whiten
-    expected = np.array([nnls(normals.T, target, maxiter=10**4)[0] > 0 for target in targets])
-    assert (found & expected).sum() > 0.85 * (found | expected).sum()
+    weights = np.array([nnls(normals.T, target, maxiter=10**4)[0] for target in targets])
+    # With no white matter all 300 bind, and which of them get a weight is arbitrary.
+    white = (targets - weights @ normals) @ whiten[0]
+    guessed, expected = (flags[white > 0.05 * white.max()] for flags in (found, weights > 0))
+    assert len(guessed) > 15
+    assert (guessed & expected).sum() > 0.85 * (guessed | expected).sum()
     # A voxel that is blank or NaN must not disturb those in the other lanes.
     values[3], values[4] = 0, np.nan
     np.testing.assert_array_equal(problems.binding(values)[5:], found[5:])
