@@ -99,9 +99,10 @@ class Warp:
         the positive determinant that every rule of reorientation takes.
         """
         linear = self.affine[:3, :3]
-        return dense(linear if np.linalg.det(linear) > 0 else -linear) @ jacobians(
-            self.displacement(), self.grid, mask
-        )
+        linear = dense(linear if np.linalg.det(linear) > 0 else -linear)
+        if self.field is None:
+            return np.broadcast_to(linear, (np.count_nonzero(mask), 3, 3))
+        return linear @ jacobians(self.field, self.grid, mask)
 
     def determinants(self) -> Array:
         """Compute the whole map's Jacobian determinant, scan over template volume: (X, Y, Z)."""

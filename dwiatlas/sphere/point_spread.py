@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
-from dwiatlas.compute.jit import kernel
-from dwiatlas.compute.lanes import away_from_zero, fill8, load8, sqrt, store
+from dwiatlas.compute.jit import helper, kernel
+from dwiatlas.compute.lanes import Lanes, away_from_zero, fill8, load8, sqrt, store
 from dwiatlas.compute.threads import parallel_for
-from dwiatlas.compute.vectors import cofactors, dot, times, transposed
+from dwiatlas.compute.vectors import Matrix, Vector, cofactors, dot, times, transposed
 from dwiatlas.sphere.blocks import from_blocks, matrix_at, to_blocks
 from dwiatlas.sphere.directions import hemisphere
 from dwiatlas.sphere.harmonics import basis, order_of, orders
@@ -26,7 +26,7 @@ _APODISATION = {
     10: (1.0, 0.86725945, 0.61519436, 0.34570667, 0.14300355, 0.03548062),
     12: (1.0, 0.89737759, 0.69278503, 0.45249879, 0.24169922, 0.09826171, 0.02502481),
 }
-# The number of point-spread functions, by the highest order.
+# The number of point-spread functions, by the highest order. `_moments` takes them in pairs.
 _AXES = {2: 100, 4: 150, 6: 300, 8: 300, 10: 400, 12: 500}
 HIGHEST_ORDER = max(_AXES)
 
@@ -47,7 +47,13 @@ def reorient_fods(coefficients: Array, jacobians: Array, *, modulate: bool = Fal
     -------
     ndarray, shape (N, C)
     """
-    order = order_of(coefficients.shape[1])
+    count, size = coefficients.shape
+    if count > size and not jacobians.strides[0]:
+        # One Jacobian, broadcast: the rule is linear, so a matrix does it.
+        return dense(coefficients) @ reorient_fods(
+            np.eye(size), jacobians[:size], modulate=modulate
+        )
+    order = order_of(size)
     axes, to_weights, from_moments = _matrices(order)
     blocks = to_blocks(coefficients)
     parallel_for(
@@ -96,6 +102,14 @@ def _matrices(order: int) -> tuple[Array, Array, Array]:
     )
 
 
+@helper
+def _followed(adjugate: Matrix, axes: Array, axis: int) -> tuple[Vector, Lanes]:
+    """Return adj(J) axes[axis] at unit length, and the factor that brought it there."""
+    turned = times(adjugate, (axes[axis, 0], axes[axis, 1], axes[axis, 2]))
+    scale = 1 / away_from_zero(sqrt(dot(turned, turned)), 1e-15)
+    return (turned[0] * scale, turned[1] * scale, turned[2] * scale), scale
+
+
 @kernel
 def _moments(
     start: int,
@@ -114,33 +128,36 @@ def _moments(
     (blocks, 9, 8).
     """
     size = blocks.shape[1]
-    sums, powers = np.empty((size, 8), np.float32), np.empty((order + 1, 8), np.float32)
+    sums, powers = np.empty((size, 8), np.float32), np.empty((order + 1, 16), np.float32)
     for block in range(start, stop):
         at = block * size * 8
         adjugate = transposed(cofactors(matrix_at(jacobians, block * 72)))
         for row in range(size):
             store(sums, 8 * row, fill8(0))
-        for axis in range(len(axes)):
-            weight = fill8(0)
+        # Two axes, a and b, at once: neither waits for the other, and they share each load.
+        for axis in range(0, len(axes), 2):
+            weight_a = weight_b = fill8(0)
             for row in range(size):
-                weight += load8(blocks, at + 8 * row) * to_weights[axis, row]
-            reoriented = times(adjugate, (axes[axis, 0], axes[axis, 1], axes[axis, 2]))
-            scale = 1 / away_from_zero(sqrt(dot(reoriented, reoriented)), 1e-15)
-            x, y, z = reoriented[0] * scale, reoriented[1] * scale, reoriented[2] * scale
+                weight_a += load8(blocks, at + 8 * row) * to_weights[axis, row]
+                weight_b += load8(blocks, at + 8 * row) * to_weights[axis + 1, row]
+            a, scale_a = _followed(adjugate, axes, axis)
+            b, scale_b = _followed(adjugate, axes, axis + 1)
             if modulate:
                 # |adj(J) d| is det(J) |inv(J) d|, the change of cross-section.
-                weight = weight / scale
-            power = fill8(1)
+                weight_a, weight_b = weight_a / scale_a, weight_b / scale_b
+            power_a = power_b = fill8(1)
             for k in range(order + 1):
-                store(powers, 8 * k, power)
-                power *= z
+                store(powers, 16 * k, power_a)
+                store(powers, 16 * k + 8, power_b)
+                power_a, power_b = power_a * a[2], power_b * b[2]
             row = 0
             for i in range(order + 1):
-                term = weight
+                term_a, term_b = weight_a, weight_b
                 for k in range(order - i, -1, -1):
-                    store(sums, 8 * row, load8(sums, 8 * row) + term * load8(powers, 8 * k))
-                    term *= y
+                    moment = load8(sums, 8 * row) + term_a * load8(powers, 16 * k)
+                    store(sums, 8 * row, moment + term_b * load8(powers, 16 * k + 8))
+                    term_a, term_b = term_a * a[1], term_b * b[1]
                     row += 1
-                weight *= x
+                weight_a, weight_b = weight_a * a[0], weight_b * b[0]
         for row in range(size):
             store(blocks, at + 8 * row, load8(sums, 8 * row))

@@ -91,6 +91,17 @@ def test_point_spread_kernel_matches_numpy_and_keeps_the_integral(order, seed):
     assert found[0] == pytest.approx(fod[0], abs=1e-4)
 
 
+@ORDERS
+@pytest.mark.parametrize("modulate", [False, True])
+@given(seeds)
+def test_one_broadcast_jacobian_acts_as_its_copies_do(order, modulate, seed):
+    rng = np.random.default_rng(seed)
+    fods = rng.normal(size=(50, size_of(order))).astype("f4")
+    jacobians = np.broadcast_to(np.eye(3) + rng.normal(0, 0.15, (3, 3)), (50, 3, 3))
+    found, expected = (reorient_fods(fods, j, modulate=modulate) for j in (jacobians, +jacobians))
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 @given(seeds)
 def test_a_fibre_follows_a_shear(seed):
     rng = np.random.default_rng(seed)
