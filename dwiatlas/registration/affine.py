@@ -1,11 +1,13 @@
 """Rigid, then affine alignment, from a search over all rotations."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 from scipy.optimize import minimize
 
 from dwiatlas.compute.arrays import Array
+from dwiatlas.compute.threads import parallel_for
 from dwiatlas.fields.grid import affine_through
 from dwiatlas.registration.affine_costs import AffineCost
 from dwiatlas.registration.channels import Channels
@@ -61,13 +63,13 @@ def align(
     def pose_of(rotation: Array) -> Array:
         return affine_through(scale * rotation, fixed_centre, moving_centre)
 
-    def best_of(affines: Iterable[Array], count: int) -> list[Array]:
-        return sorted(affines, key=lambda affine: _score(costs[0], affine))[:count]
+    def best_of(affines: Sequence[Array], count: int) -> list[Array]:
+        return [affines[n] for n in np.argsort(_scores(costs[0], affines), kind="stable")[:count]]
 
     candidates = [pose_of(np.eye(3)) if start is None else start]
     if search:
         breadth = _WIDE_FACTOR if search == "wide" else 1
-        poses = map(pose_of, spread_rotations(breadth * _SEARCHED_ROTATIONS))
+        poses = [pose_of(turn) for turn in spread_rotations(breadth * _SEARCHED_ROTATIONS)]
         candidates += best_of(poses, breadth * _CANDIDATES)
     if search == "wide":
         shifts = [affine_through(np.eye(3), np.zeros(3), radius * shift) for shift in _SHIFTS]
@@ -140,6 +142,18 @@ def _score(cost: AffineCost, affine: Array) -> float:
     """Evaluate the cost over the overlap that this affine itself gives."""
     cost.overlap(affine)
     return cost(affine)[0]
+
+
+def _scores(cost: AffineCost, affines: Sequence[Array]) -> Array:
+    """`_score` many affines. A coarse cost is too small to share out, so the affines are."""
+    scores = np.empty(len(affines))
+
+    def score(start: int, stop: int) -> None:
+        own = deepcopy(cost)  # A cost writes to its own arrays.
+        scores[start:stop] = [_score(own, affine) for affine in affines[start:stop]]
+
+    parallel_for(score, len(affines), grain=150)
+    return scores
 
 
 def _refine(cost: AffineCost, affine: Array, centre: Array, radius: float, *, rigid: bool) -> Array:

@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
-from dwiatlas.fields.interpolation import inside, sample
+from dwiatlas.compute.jit import kernel
+from dwiatlas.fields.interpolation import gather1, locate
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.mismatch import COST, FORCE, Mismatch
 
@@ -39,10 +40,9 @@ class AffineCost(ABC):
         The set stays fixed until the next call, so that an optimiser cannot lower the cost by
         moving points out of the field of view.
         """
-        mapped = (dense(affine[:3]) @ self.points).T
-        self.weights[:] = inside(self.moving.grid, mapped)
-        self.weights *= sample(self.moving.known, self.moving.grid, mapped) > 0.5
-        self.weights[self.count :] = 0
+        _mark_known(
+            dense(self.moving.known)[..., None], self._voxels(affine), self.weights[: self.count]
+        )
 
     @abstractmethod
     def __call__(self, affine: Array) -> tuple[float, Array]:
@@ -141,3 +141,13 @@ class Hellinger(AffineCost):
         cost_by_value = cost_by_position * probability * (_BINS - 1)
         forces = self._sampler.terms[FORCE] * (cost_by_value / residual)
         return float(root.sum()), self._gradient(forces)
+
+
+@kernel
+def _mark_known(known: Array, voxels: Array, out: Array) -> None:
+    """Write 1 for the positions, (3, N) in voxels, that have data in `known`, (X, Y, Z, 1)."""
+    for n in range(len(out)):
+        x, y, z = voxels[0, n], voxels[1, n], voxels[2, n]
+        in_view = -0.5 < x < known.shape[0] - 0.5 and -0.5 < y < known.shape[1] - 0.5
+        in_view = in_view and -0.5 < z < known.shape[2] - 0.5
+        out[n] = in_view and gather1(known, locate(known.shape, x, y, z), 0)[0] > 0.5

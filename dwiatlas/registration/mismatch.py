@@ -196,10 +196,13 @@ def _evaluate(
     work = np.empty((2, channels, 8), np.float32)
     by_voxel = np.empty((8, channels), np.float32)
     rates = np.empty((5, (len(shear[0]) - 1) // 5, 8), np.float32)
+    jacobian = planar_matrix(jacobians, 0)
+    rotation = polar_rotation(jacobian, polar_steps)
     for block in range(start, stop):
         at = 8 * block
-        jacobian = planar_matrix(jacobians, at if jacobians.shape[1] == width else 0)
-        rotation = polar_rotation(jacobian, polar_steps)
+        if jacobians.shape[1] == width:
+            jacobian = planar_matrix(jacobians, at)
+            rotation = polar_rotation(jacobian, polar_steps)
         rotate_block(fixed, at * channels, rotation, order, axis_cycle, work)
         stretch = (
             times(rotation, jacobian[0]), times(rotation, jacobian[1]), times(rotation, jacobian[2])

@@ -1,5 +1,7 @@
 """Each cost against a plain NumPy version, and each gradient against finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -144,6 +146,22 @@ def test_a_nan_in_the_field_is_no_index(spline):
     _, moving, fixed, affine = problem(0, 4, "RAS", "RAS")
     cost = FieldCost.of_channels(moving, fixed, affine, reorient=False, spline=spline)
     assert cost(np.full((*fixed.grid.shape, 3), np.nan, "f4"))[0] == 0
+
+
+@few
+@given(seeds, axes, axes)
+def test_the_overlap_is_what_lands_on_data(seed, fixed_axes, moving_axes):
+    rng, moving, fixed, affine = problem(seed, 2, fixed_axes, moving_axes)
+    moving = replace(moving, known=(rng.random(moving.grid.shape) < 0.6).astype("f4"))
+    affine[:3, :3] *= 6  # So that it passes every face of the moving grid.
+    cost = SquaredDifference(moving, fixed)
+    cost.overlap(affine)
+    to_voxels = np.linalg.inv(moving.grid.affine) @ affine
+    voxels = fixed.grid.positions_of(cost.region) @ to_voxels[:3, :3].T + to_voxels[:3, 3]
+    in_view = ((voxels > -0.5) & (voxels < np.array(moving.grid.shape) - 0.5)).all(axis=1)
+    known = ndimage.map_coordinates(moving.known, voxels.T, order=1, mode="nearest") > 0.5
+    assert 0 < in_view.mean() < 1
+    np.testing.assert_array_equal(np.flatnonzero(cost.weights), np.flatnonzero(in_view & known))
 
 
 @pytest.mark.parametrize("order", [2, 4, 8])
