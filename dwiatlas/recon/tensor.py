@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dwiatlas.compute.arrays import Array
+from dwiatlas.compute.eigen import eigensystems
 from dwiatlas.sphere.directions import distinct_axes, unit
 from dwiatlas.sphere.qspace import GradientTable
 
@@ -34,7 +35,7 @@ class Tensors:
 
     @cached_property
     def _eigensystem(self) -> tuple[Array, Array]:
-        return np.linalg.eigh(self.matrices)
+        return eigensystems(self.matrices)
 
     @property
     def logarithms(self) -> Array:
@@ -94,7 +95,7 @@ def fit_tensors(values: Array, table: GradientTable) -> Tensors:
     solving, fitted = np.linalg.pinv(design).T, []
     for chunk in np.array_split(values, 1 + len(values) // _VOXELS_AT_ONCE):
         floor = np.maximum(1e-3 * chunk.max(axis=1, keepdims=True), 1e-20)
-        fitted.append(np.log(np.maximum(chunk.compress(used, 1), floor), dtype=float) @ solving)
+        fitted.append(np.log(np.maximum(chunk.compress(used, 1), floor)) @ solving)
     return Tensors(matrices_of(np.concatenate(fitted)))
 
 
@@ -111,7 +112,7 @@ def matrices_of(entries: Array) -> Array:
 
 def exponentials(matrices: Array) -> Array:
     """The matrix exponentials of symmetric matrices, (N, 3, 3), which are positive definite."""
-    values, axes = np.linalg.eigh(matrices.astype(float))
+    values, axes = eigensystems(matrices.astype(float))
     return _composed(np.exp(values), axes)
 
 
@@ -125,7 +126,7 @@ def reoriented_tensors(matrices: Array, jacobians: Array) -> Array:
     jacobians : (N, 3, 3) array
         Of the pull-back.
     """
-    values, axes = np.linalg.eigh(matrices)  # They come in rising order.
+    values, axes = eigensystems(matrices)  # They come in rising order.
     # The adjugate turns a direction as the inverse does, and exists even in a fold.
     x, y, z = np.moveaxis(jacobians, -1, 0)
     axes = np.stack([np.cross(y, z), np.cross(z, x), np.cross(x, y)], 1) @ axes

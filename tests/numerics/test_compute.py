@@ -15,8 +15,24 @@ from scipy.optimize import nnls
 from support import seeds
 
 from dwiatlas.compute import jit
+from dwiatlas.compute.eigen import eigensystems
 from dwiatlas.compute.nonnegative import nonnegative_residuals
 from dwiatlas.compute.threads import parallel_for, thread_budget
+
+
+@given(seeds, st.sampled_from([1e-30, 1e-3, 1.0, 1e30]))
+def test_eigensystems_match_lapack(seed, scale):
+    rng = np.random.default_rng(seed)
+    spectra = [*rng.normal(size=(20, 3)), (1, 1, 1), (1, 1, 2), (0, 0, 1), (-1, 0, 1), (0, 0, 0)]
+    spectra += [(1, 1 + 1e-9, 3), (1e-12, 1e-6, 1)]
+    axes = np.linalg.qr(rng.normal(size=(len(spectra), 3, 3)))[0]
+    axes[:3] = np.eye(3)  # Diagonal already, but not in order.
+    matrices = (axes * np.array(spectra)[:, None]) @ axes.mT
+    matrices = (matrices + matrices.mT) / 2
+    values, vectors = eigensystems(scale * matrices)
+    np.testing.assert_allclose(values / scale, np.linalg.eigvalsh(matrices), atol=1e-13)
+    np.testing.assert_allclose(matrices @ vectors, vectors * values[:, None] / scale, atol=1e-13)
+    np.testing.assert_allclose(vectors.mT @ vectors - np.eye(3), 0, atol=1e-13)
 
 
 @given(seeds, st.integers(1, 40), st.integers(1, 100), st.booleans())
