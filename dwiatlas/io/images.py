@@ -25,13 +25,12 @@ from dwiatlas.errors import InputError, blaming
 from dwiatlas.fields.grid import Grid, rescaled
 from dwiatlas.io import mif, nifti
 from dwiatlas.io.annex import require_fetched
-from dwiatlas.io.storage import Storage
+from dwiatlas.io.storage import VOLUMES_AT_ONCE, Storage, reorder
 
 NIFTI, MIF = (".nii.gz", ".nii"), (".mif.gz", ".mif")
 SUFFIXES = NIFTI + MIF
 
 _MOST_VALUES = 2**33  # A 0.7 mm whole-brain series of 500 volumes has 2**32.
-_VOLUMES_AT_ONCE = 16  # As float32, 16 values of a voxel fill a 64-byte cache line.
 _SIGNS_OF_DAMAGE: tuple[Any, ...] = (
     EOFError, ValueError, TypeError, struct.error, zlib.error, isal_zlib.error, gzip.BadGzipFile,
     WrapStructError, HeaderDataError,
@@ -152,8 +151,8 @@ def _next_values(stream: Any, storage: Storage, dtype: type) -> Array:
         bits = np.frombuffer(stream.read(storage.length - storage.offset), np.uint8)
         in_file_order[:] = np.unpackbits(bits, count=data.size).reshape(in_file_order.shape)
     else:
-        for first in range(0, len(in_file_order), _VOLUMES_AT_ONCE):
-            _read_into(in_file_order[first : first + _VOLUMES_AT_ONCE], stream, storage.dtype)
+        for first in range(0, len(in_file_order), VOLUMES_AT_ONCE):
+            _read_into(in_file_order[first : first + VOLUMES_AT_ONCE], stream, storage.dtype)
     if (storage.slope, storage.intercept) != (1, 0):
         data *= storage.slope
         data += storage.intercept
@@ -164,9 +163,7 @@ def _read_into(volumes: Array, stream: Any, stored_type: np.dtype) -> None:
     """Fill a view of the result with the stream's next values."""
     stored = np.frombuffer(stream.read(volumes.size * stored_type.itemsize), stored_type)
     stored = stored.reshape(volumes.shape)
-    # One slice of all the volumes at a time, so that the reordering stays in the CPU's cache.
-    for target, source in zip(*(np.moveaxis(a, -2, 0) for a in (volumes, stored)), strict=True):
-        target[:] = source.astype(target.dtype)
+    reorder(stored, volumes)
 
 
 def read_mask(path: Path, grid: Grid, owner: Path) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid, rescaled
-from dwiatlas.io.storage import Storage
+from dwiatlas.io.storage import VOLUMES_AT_ONCE, Storage, reorder
 
 _UNITS = {"meter": 1000.0, "mm": 1.0, "micron": 0.001}  # In mm, by NiBabel's names.
 _SPACE_BITS = 0b111  # Of xyzt_units; the others are for time.
@@ -63,7 +63,15 @@ def write(stream: Any, data: Array, grid: Grid, intent: str | None, description:
     image.header["descrip"] = description
     if intent:
         image.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
-    image.to_stream(stream)
+    image.header.set_slope_inter(1, 0)
+    image.header.write_to(stream)
+    # NiBabel would run through all of the array for each volume.
+    volumes = data.reshape((*data.shape[:3], -1), order="F").T
+    buffer = np.empty(volumes[:VOLUMES_AT_ONCE].shape, data.dtype)
+    for first in range(0, len(volumes), VOLUMES_AT_ONCE):
+        some = volumes[first : first + VOLUMES_AT_ONCE]
+        reorder(some, buffer[: len(some)])
+        stream.write(buffer[: len(some)].data)
 
 
 def _affine_of(header: Any) -> Array:

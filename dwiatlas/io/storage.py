@@ -6,6 +6,10 @@ from math import prod
 import numpy as np
 
 from dwiatlas.compute.arrays import Array
+from dwiatlas.compute.threads import parallel_for
+
+VOLUMES_AT_ONCE = 16
+"""As float32, so many values of a voxel fill a 64-byte cache line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +63,14 @@ class Storage:
         """The size in bytes that the uncompressed file must have."""
         bits = 1 if self.dtype == bool else 8 * self.dtype.itemsize
         return self.offset + (prod(self.shape) * bits + 7) // 8
+
+
+def reorder(source: Array, target: Array) -> None:
+    """Copy some volumes between a file's order and ours. Both views have the axes of the file."""
+
+    def copy(start: int, stop: int) -> None:
+        # One slice of all the volumes at a time, so that the reordering stays in the CPU's cache.
+        for index in range(start, stop):
+            target[..., index, :] = source[..., index, :].astype(target.dtype)
+
+    parallel_for(copy, source.shape[-2], grain=8)

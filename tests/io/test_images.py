@@ -27,6 +27,18 @@ def test_images_read_as_in_nibabel(tmp_path, kind, name, dtype):
     assert grid.matches(GRID)
 
 
+@pytest.mark.parametrize("further", [(), (1,), (6,), (45,), (1, 3), (5, 7)])
+@pytest.mark.parametrize("dtype", ["f4", "i4", "f8", "?"])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_images_are_written_as_by_nibabel(tmp_path, further, dtype, order):
+    data = np.random.default_rng(0).integers(0, 99, (9, 8, 7, *further)).astype(dtype, order)
+    path = write_image(tmp_path / "a.nii.gz", data, GRID)
+    image = nib.load(path)
+    np.testing.assert_array_equal(image.dataobj, data)
+    again = nib.Nifti1Image(data.astype(image.get_data_dtype()), None, image.header)
+    assert gzip.decompress(path.read_bytes()) == again.to_bytes()
+
+
 @pytest.mark.parametrize("reader", [read_image, partial(verify, thoroughly=True)])
 @pytest.mark.parametrize(
     ("damage", "message"),
