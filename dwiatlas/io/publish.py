@@ -6,7 +6,8 @@ So the user's files, links and mounted storage in it are never moved, copied or 
 
 import filecmp
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,8 @@ from dwiatlas.io.ownership import nearest_existing, require_free, require_writab
 
 STAGING = "derivatives"
 """The subfolder in which a stage lays out its files as they will be in the output folder."""
+_COPIERS = 8  # One stream does not fill a cluster's file system.
+_FILES_AT_ONCE = 1000  # A waiting task takes memory, and a study can have a million files.
 
 
 def require_finished(folder: Path) -> None:
@@ -72,9 +75,7 @@ def publish(
     for place in sorted({(folder / name).parent for name in touched}):
         require_writable(place)
     with _hidden_copies(folder, changed, replace(before, command=command)) as (copies, pending):
-        for name, copy in copies.items():
-            shutil.copyfile(sources[name], copy)
-        _require_undamaged({sources[name]: copy for name, copy in copies.items()}, digests)
+        _copy_and_check([(sources[name], copy) for name, copy in copies.items()], digests)
         for name in edits.keys() & copies.keys():
             edits[name](copies[name])
         require_free(folder, sources)  # Copying can take an hour, and the folder is in use.
@@ -120,13 +121,20 @@ def _hidden_copies(
                     folder.rmdir()
 
 
-def _require_undamaged(copies: Mapping[Path, Path], digests: Mapping[str, str]) -> None:
-    """Check each source's copy, so that damage on the way is seen too."""
-    damaged = [
-        source
-        for source, copy in copies.items()
-        if str(source) in digests and content_digest(copy) != digests[str(source)]
-    ]
+def _copy_and_check(pairs: Sequence[tuple[Path, Path]], digests: Mapping[str, str]) -> None:
+    """Copy each source to its target. The copy is checked, so damage on the way is seen too."""
+
+    def copied_whole(pair: tuple[Path, Path]) -> bool:
+        source, copy = pair
+        shutil.copyfile(source, copy)
+        return str(source) not in digests or content_digest(copy) == digests[str(source)]
+
+    damaged = []
+    with ThreadPoolExecutor(_COPIERS) as pool:
+        for first in range(0, len(pairs), _FILES_AT_ONCE):
+            batch = pairs[first : first + _FILES_AT_ONCE]
+            checked = zip(batch, pool.map(copied_whole, batch), strict=True)
+            damaged += [source for (source, _), is_whole in checked if not is_whole]
     for source in damaged:
         source.unlink()
     if damaged:
