@@ -65,6 +65,8 @@ def run_study(
     call = Call.of(sys._getframe(1))
     anatomy = settings.features.anatomy_weight > 0
     maps, folder = settings.outputs.further_maps, Path(out).resolve()
+    if progress:  # Listing a large study on a network disk takes minutes.
+        progress("reading the input", 0, 1)
     scans, excluded = surveyed(source, selection, anatomy=anatomy, maps=maps)
     work = Path(work_dir or f"{folder}.work").resolve()
     if work.is_relative_to(folder):
