@@ -10,6 +10,7 @@ multipliers, and a step solves the normal equations (H'H + A' diag(z / s) A) dx 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -98,8 +99,8 @@ def _in_sparse_blocks(matrix: Array, constants: Array) -> tuple[Array, ...]:
     columns = np.vstack([nonzero_first[own, :n].T for own, n in zip(rows, lengths, strict=True)])
     factors = matrix[np.repeat(rows, lengths, axis=0), columns]
     starts = np.concatenate([[0], np.cumsum(lengths)])
-    rows, starts, columns = (np.ascontiguousarray(a, np.uint32) for a in (rows, starts, columns))
-    return rows, dense(constants[rows]), starts, columns, dense(factors)
+    indices = partial(np.ascontiguousarray, dtype=np.uint32)
+    return indices(rows), dense(constants[rows]), indices(starts), indices(columns), dense(factors)
 
 
 @helper

@@ -101,7 +101,7 @@ class Warp:
         linear = self.affine[:3, :3]
         linear = dense(linear if np.linalg.det(linear) > 0 else -linear)
         if self.field is None:
-            return np.broadcast_to(linear, (np.count_nonzero(mask), 3, 3))
+            return np.broadcast_to(linear, (int(mask.sum()), 3, 3))
         return linear @ jacobians(self.field, self.grid, mask)
 
     def determinants(self) -> Array:
