@@ -19,6 +19,7 @@ from dwiatlas.sphere.rotation import finite_strain, wigner
 _GRID_ROTATIONS = 1500
 _STARTS = 3
 _NEWTON_STEPS = 12
+_LONGEST_STEP = 0.5  # In radians. A longer one can leap to an equal fit, half a turn away.
 _ANGLE_PENALTY = 1e-3
 """Cost per squared radian, added to the squared distance between two functions of unit norm."""
 _VOXELS_AT_ONCE = 4000
@@ -96,6 +97,7 @@ def _aligning_angles(first: Array, second: Array) -> Array:
         step = np.einsum(
             "nki,ni->nk", vectors, along / (np.abs(values) + _ANGLE_PENALTY + damping[:, None])
         )
+        step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / _LONGEST_STEP, 1)
         trial = Rotation.from_rotvec(-step) * rotations
         new_rotated, new_cost = rotate_and_score(trial)
         better = new_cost < cost

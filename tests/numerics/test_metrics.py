@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from dipy.reconst.odf import gfa as dipy_gfa
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from support import SPHERE, centred_grid, dipy_basis, resampled_on_sphere, seeds
@@ -35,6 +35,7 @@ def test_the_nstd_of_gfa_by_hand():
 
 
 @given(seeds, st.floats(0, 40))
+@example(561, 26.0)  # At no rotation the cost is all but straight, so Newton's step is huge.
 def test_consistency_is_the_cosine_of_the_rotation(seed, degrees):
     axis = unit(np.random.default_rng(seed).normal(size=3))
     rotation = Rotation.from_rotvec(degrees * axis, degrees=True).as_matrix()
