@@ -42,6 +42,12 @@ def _run_job(job: _Job, **_earlier: bool) -> bool:
     return True
 
 
+def _unless_interrupted(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Ctrl-C inside a coroutine reaches the caller, and asyncio would print it as well."""
+    if not isinstance(context.get("exception"), KeyboardInterrupt):
+        loop.default_exception_handler(context)
+
+
 class PydraPlugin(PluginBase):
     """Takes the jobs from Nipype and runs them as Pydra's tasks: locally, or with `slurm`.
 
@@ -65,6 +71,7 @@ class PydraPlugin(PluginBase):
             workflow = self._translated(graph, home / "pydra")
             try:
                 with pydra.Submitter(worker, owner=self) as submitter:
+                    submitter.loop.set_exception_handler(_unless_interrupted)
                     submitter(workflow)
             finally:
                 os.chdir(folder)
