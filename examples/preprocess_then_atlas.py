@@ -41,31 +41,36 @@ def otsu_mask(in_file: str) -> str:
     return str(mask_file)
 
 
-bids, out = (Path(argument).absolute() for argument in sys.argv[1:])
-scans = read_cohort(bids)
+def main(bids: Path, out: Path) -> None:
+    scans = read_cohort(bids)
 
-preprocess = MapNode(Function(function=smooth), "in_file", "preprocess")
-preprocess.inputs.in_file = [str(scan.image) for scan in scans]
+    preprocess = MapNode(Function(function=smooth), "in_file", "preprocess")
+    preprocess.inputs.in_file = [str(scan.image) for scan in scans]
 
-# Only the names are needed now: the series do not exist until `preprocess` has run.
-atlas = init_atlas_wf(
-    scan_names=[str(scan) for scan in scans],
-    stages={"mask": Function(function=otsu_mask, output_names="mask_file")},
-    settings=load_settings(preset="fast"),
-)
-atlas.inputs.inputnode.bval_files = [str(scan.bval) for scan in scans]
-atlas.inputs.inputnode.bvec_files = [str(scan.bvec) for scan in scans]
+    # Only the names are needed now: the series do not exist until `preprocess` has run.
+    atlas = init_atlas_wf(
+        scan_names=[str(scan) for scan in scans],
+        stages={"mask": Function(function=otsu_mask, output_names="mask_file")},
+        settings=load_settings(preset="fast"),
+    )
+    atlas.inputs.inputnode.bval_files = [str(scan.bval) for scan in scans]
+    atlas.inputs.inputnode.bvec_files = [str(scan.bvec) for scan in scans]
 
-sink = Node(DataSink(base_directory=str(out), parameterization=False), "sink")
-workflow = Workflow("study", base_dir=out / "work")
-workflow.config["execution"]["poll_sleep_duration"] = 0.1
-workflow.connect([
-    (preprocess, atlas, [("out", "inputnode.dwi_files")]),
-    (atlas, sink, [
-        ("outputnode.template", "@template"),
-        ("outputnode.report", "@report"),
-        ("outputnode.forward_warps", "warps"),
-    ]),
-])  # fmt: skip
-workflow.run("MultiProc", {"n_procs": 2})
-print(out / "report.html")
+    sink = Node(DataSink(base_directory=str(out), parameterization=False), "sink")
+    workflow = Workflow("study", base_dir=out / "work")
+    workflow.config["execution"]["poll_sleep_duration"] = 0.1
+    workflow.connect([
+        (preprocess, atlas, [("out", "inputnode.dwi_files")]),
+        (atlas, sink, [
+            ("outputnode.template", "@template"),
+            ("outputnode.report", "@report"),
+            ("outputnode.forward_warps", "warps"),
+        ]),
+    ])  # fmt: skip
+    workflow.run("MultiProc", {"n_procs": 2})
+    print(out / "report.html")
+
+
+# On macOS, and from Python 3.14, each of MultiProc's workers imports this script again.
+if __name__ == "__main__":
+    main(*(Path(argument).absolute() for argument in sys.argv[1:]))
