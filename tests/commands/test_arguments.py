@@ -48,7 +48,8 @@ def test_a_subject_or_a_template_may_be_named_group():
     [
         ("bids out participant", "'group' level"), ("biuld bids out", "invalid choice: 'biuld'"),
         ("build bids out --nprocs 2 participant", "'group' level"),
-        ("build bids out --nprocs 2 other", "unrecognized arguments: other"),
+        # Newer Pythons take a word after the flags for the level.
+        ("build bids out --nprocs 2 other", "unrecognized arguments: other|level, not 'other'"),
         ("build bids out group --nprocs 2 group", "unrecognized arguments: group"),
         ("check bids --nprocs 2 group", "unrecognized arguments: group"),
     ],

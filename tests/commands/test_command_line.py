@@ -74,7 +74,9 @@ def test_all_bad_scans_are_named_before_any_work(bids, tmp_path, capsys):
     )
     empty = bids / "sub-03/ses-b/dwi/sub-03_ses-b_desc-brain_mask.nii.gz"
     write_image(empty, np.zeros(data.shape[:3]), load(one(bids, "sub-03_ses-b_dwi.nii.gz"))[1])
-    lines = refusal(capsys, "build", bids, tmp_path / "out").splitlines()[1:]
+    lines = (
+        refusal(capsys, "build", bids, tmp_path / "out").split("in the input:\n")[1].splitlines()
+    )
     expected = [
         (cut.name, "cut short"), ("sub-02_dwi.bval", "17 volumes"),
         ("ses-a_desc-brain_mask", "not on the grid"), (empty.name, "the mask is empty"),

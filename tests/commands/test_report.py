@@ -20,7 +20,7 @@ def page():
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         page, troubles = browser.new_context(offline=True).new_page(), []
         page.on("console", lambda message: troubles.append(message.text))
-        page.on("pageerror", troubles.append)
+        page.on("pageerror", lambda error: troubles.append(error.message))
         page.on("request", lambda r: r.url.startswith(("file:", "data:")) or troubles.append(r.url))
         yield page
         browser.close()
