@@ -1,4 +1,4 @@
-# Not built or tested by this project's checks.
+# .ci/container.py follows these steps without Docker. The image itself has not been built.
 FROM python:3.11-slim
 COPY setup.cfg pyproject.toml README.md LICENSE /source/
 COPY dwiatlas /source/dwiatlas
