@@ -6,7 +6,6 @@ from pathlib import Path
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from dwiatlas.errors import InputError, blaming
-from dwiatlas.fields.image import scattered
 from dwiatlas.interfaces.base import InputFile, Outputs, Stage, output_file
 from dwiatlas.interfaces.ordinary import (
     GRADIENT_FIELDS,
@@ -20,7 +19,7 @@ from dwiatlas.interfaces.ordinary import (
 from dwiatlas.interfaces.prepare import BrainMask, NormaliseScan, ReadScan
 from dwiatlas.interfaces.responses import matching_response
 from dwiatlas.io import work
-from dwiatlas.io.images import write_image
+from dwiatlas.io.images import write_image, write_masked
 from dwiatlas.io.responses import write_exact_responses
 from dwiatlas.io.scan import Scan
 from dwiatlas.methods import require_sampling
@@ -82,9 +81,7 @@ class ReconstructSH(Stage):
             response = self._response(signal) if recon.model == "csd" else None
             harmonics, tissues = fit_harmonics(signal, recon, response)
         files = {
-            name: str(
-                write_image(folder / f"{name}.nii.gz", scattered(v, signal.mask), signal.grid)
-            )
+            name: str(write_masked(folder / f"{name}.nii.gz", v, signal.mask, signal.grid))
             for name, v in {"sh": harmonics, **tissues}.items()
         }
         responses = write_exact_responses(folder, response) if response else []

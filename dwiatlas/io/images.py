@@ -260,21 +260,38 @@ def write_image(
     """
     kinds: dict[Any, Any] = {"bool": np.uint8, "int32": np.int32}
     stored = data.astype(kinds.get(data.dtype.name, np.float32), copy=False)
+    with _created(path) as stream:
+        if path.name.endswith(MIF):
+            stream.write(mif.encoded(stored, grid, description, gradients))
+        else:
+            nifti.write(stream, stored, grid, intent, description)
+    return path
+
+
+def write_masked(path: Path, values: Array, mask: Array, grid: Grid) -> Path:
+    """Write a float32 NIfTI image that is 0 outside a mask, without holding it whole.
+
+    `values` is (N,) or (N, volumes), for the mask's N voxels in C order. Returns `path`.
+    """
+    with _created(path) as stream:
+        nifti.write_masked(stream, values, mask, grid)
+    return path
+
+
+@contextmanager
+def _created(path: Path) -> Iterator[Any]:
+    """Yield a stream to a new file, which is compressed if its name ends in .gz."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    # An earlier file must last until the new one is whole: `data` may even be mapped from it.
+    # An earlier file must last until the new one is whole: the data may even be mapped from it.
     draft = path.with_name(f".{uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
             zipped = path.suffix == ".gz"
             with igzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else file as stream:
-                if path.name.endswith(MIF):
-                    stream.write(mif.encoded(stored, grid, description, gradients))
-                else:
-                    nifti.write(stream, stored, grid, intent, description)
+                yield stream
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    return path
 
 
 @contextmanager

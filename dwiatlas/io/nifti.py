@@ -54,8 +54,10 @@ def _parsed(start: bytes) -> Storage:
     )
 
 
-def write(stream: Any, data: Array, grid: Grid, intent: str | None, description: str) -> None:
-    """Write a .nii file to a binary stream, with the grid's affine as both sform and qform."""
+def write_header(
+    stream: Any, data: Array, grid: Grid, intent: str | None = None, description: str = ""
+) -> None:
+    """Start a .nii file for the shape and type of `data`, with the affine as sform and qform."""
     image = nib.Nifti1Image(data, grid.header_affine, dtype=data.dtype)
     image.set_sform(grid.header_affine, code="scanner")
     image.set_qform(grid.header_affine, code="scanner")
@@ -65,6 +67,11 @@ def write(stream: Any, data: Array, grid: Grid, intent: str | None, description:
         image.header.set_intent(intent, (3,) if intent == "symmetric matrix" else ())
     image.header.set_slope_inter(1, 0)
     image.header.write_to(stream)
+
+
+def write(stream: Any, data: Array, grid: Grid, intent: str | None, description: str) -> None:
+    """Write a .nii file to a binary stream."""
+    write_header(stream, data, grid, intent, description)
     # NiBabel would run through all of the array for each volume.
     volumes = data.reshape((*data.shape[:3], -1), order="F").T
     buffer = np.empty(volumes[:VOLUMES_AT_ONCE].shape, data.dtype)
@@ -72,6 +79,16 @@ def write(stream: Any, data: Array, grid: Grid, intent: str | None, description:
         some = volumes[first : first + VOLUMES_AT_ONCE]
         reorder(some, buffer[: len(some)])
         stream.write(buffer[: len(some)].data)
+
+
+def write_masked(stream: Any, values: Array, mask: Array, grid: Grid) -> None:
+    """Write a .nii file of `values`, (N,) or (N, volumes), at a mask's N voxels and 0 elsewhere."""
+    write_header(stream, np.broadcast_to(np.float32(0), mask.shape + values.shape[1:]), grid)
+    places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+    volume = np.zeros(mask.size, np.float32)
+    for column in np.atleast_2d(values.T):
+        volume[places] = column
+        stream.write(volume.data)
 
 
 def _affine_of(header: Any) -> Array:

@@ -10,7 +10,7 @@ from support import SPHERE, centred_grid, dipy_basis
 
 from dwiatlas.errors import InputError
 from dwiatlas.io.harmonics import from_basis
-from dwiatlas.io.images import read_image, verify, write_image
+from dwiatlas.io.images import read_image, verify, write_image, write_masked
 
 GRID = centred_grid((9, 8, 7), 2.0, "oblique")
 DATA = np.random.default_rng(0).normal(100, 30, (9, 8, 7, 6))
@@ -37,6 +37,14 @@ def test_images_are_written_as_by_nibabel(tmp_path, further, dtype, order):
     np.testing.assert_array_equal(image.dataobj, data)
     again = nib.Nifti1Image(data.astype(image.get_data_dtype()), None, image.header)
     assert gzip.decompress(path.read_bytes()) == again.to_bytes()
+
+
+@pytest.mark.parametrize("data", [DATA, DATA[..., 0]], ids=["volumes", "one"])
+def test_masked_values_give_the_file_of_the_whole_image(tmp_path, data):
+    mask = DATA[..., 1] > 100
+    path = write_masked(tmp_path / "a.nii", data[mask], mask, GRID)
+    whole = np.where(mask.T, data.T, 0).T
+    assert path.read_bytes() == write_image(tmp_path / "b.nii", whole, GRID).read_bytes()
 
 
 @pytest.mark.parametrize("reader", [read_image, partial(verify, thoroughly=True)])
