@@ -1,6 +1,5 @@
 """What the graph costs: this checkout against release 962efe2, whose graph held only jobs."""
 
-import filecmp
 import os
 import statistics
 import subprocess
@@ -57,15 +56,9 @@ def build(scratch: Path) -> None:
         for name, prefix in versions(scratch).items():
             cost = timed(*prefix, *DWIATLAS, "build", cohort, fresh(scratch / name))
             seconds[name].append(cost.seconds)
-    files = [path.relative_to(scratch / "release") for path in (scratch / "release").rglob("*.*")]
-    same, _, _ = filecmp.cmpfiles(scratch / "release", scratch / "checkout", files, shallow=False)
     before, after = map(statistics.median, seconds.values())
     runs = [", ".join(f"{value:.1f}" for value in values) for values in seconds.values()]
-    show(
-        "Four scans",
-        ["release, s", "checkout, s", "ratio of medians", "identical files"],
-        [[*runs, after / before, f"{len(same)} of {len(files)}"]],
-    )
+    show("Four scans", ["release, s", "checkout, s", "ratio of medians"], [[*runs, after / before]])
 
 
 def start(scratch: Path) -> None:

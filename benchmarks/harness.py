@@ -1,6 +1,7 @@
 """What the benchmarks share: the referee, timed commands, and tables."""
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -13,10 +14,12 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
+import dwiatlas
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REAL_SCANS = SHARED / "data/scanners"
 DWIATLAS = (sys.executable, "-m", "dwiatlas")
-os.environ |= {"NO_ET": "1", "MRTRIX_QUIET": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+os.environ |= {"NO_ET": "1", "MRTRIX_QUIET": "1"}
 
 
 @dataclass(frozen=True)
@@ -80,13 +83,13 @@ def _peak_kilobytes(pid: int) -> int:
 
 
 def referee(script: str, *options: object) -> dict[str, float]:
-    return json.loads(run(sys.executable, SHARED / "referee" / script, *options))
+    return json.loads(run(sys.executable, "-B", SHARED / "referee" / script, *options))
 
 
 def simulated(scratch: Path, *options: object) -> Path:
     cohort = scratch / "".join(map(str, ["cohort", *options]))
     if not (cohort / "dataset_description.json").exists():
-        run(sys.executable, SHARED / "referee/simulate.py", cohort, *options)
+        run(sys.executable, "-B", SHARED / "referee/simulate.py", cohort, *options)
     return cohort
 
 
@@ -123,6 +126,8 @@ def built(cohort: Path, out: Path, *flags: object) -> Cost:
 
 
 def compile_kernels(scratch: Path, method: str) -> None:
+    """And the modules, as pip does when it installs."""
+    compileall.compile_dir(Path(dwiatlas.__file__).parent, quiet=1)
     run(*DWIATLAS, "demo", scratch / "demo")
     cohort = scratch / "demo.work/cohort"
     run(*DWIATLAS, "build", cohort, fresh(scratch / "warm"), "--method", method, "--preset", "fast")

@@ -2,6 +2,7 @@
 
 import csv
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 import geng
@@ -44,14 +45,14 @@ def odfs_of(dwi: Path) -> Path:
     return write_image(dwi.with_name("odfs.nii"), odfs, grid)
 
 
-def pair_row(scratch: Path, cohort: Path, fixed: str, *options: object) -> list[float]:
+def pair_figures(scratch: Path, cohort: Path, fixed: str, *options: object) -> dict[str, float]:
     scans = sorted(cohort.glob("sub-*/dwi/*.nii.gz"), key=lambda path: fixed in path.name)
     out = fresh(scratch / "pair")
     cost = timed(*DWIATLAS, "register", *scans, out, *options)
     image = odfs_of(out / "warped.nii.gz") if "dsi" in cohort.name else out / "warped.nii.gz"
     fibres = [] if "fbf" in options else ["--image", image]  # benchmarks/fbf.py fits and scores it.
     scores = referee("score.py", cohort, out / "warp.nii.gz", "--fixed", fixed, *fibres)
-    return [*(scores.get(key, "") for key in SCORES), cost.seconds, cost.gigabytes]
+    return scores | vars(cost)
 
 
 def pairs(scratch: Path) -> None:
@@ -67,26 +68,37 @@ def pairs(scratch: Path) -> None:
         "dsi, free": (dsi, "sub-02", "--set", "dsi.mode=free"),
         "dsi-paper": (dsi, "sub-02", "--preset", "dsi-paper"),
     }
-    rows = [[name, *pair_row(scratch, *options)] for name, options in runs.items()]
-    show("One simulated pair at 2.5 mm", ["", *SCORES, "seconds", "GB"], rows)
+    figures = {name: pair_figures(scratch, *options) for name, options in runs.items()}
+    columns = *SCORES, "seconds", "gigabytes"
+    rows = ([name, *(own.get(key, "") for key in columns)] for name, own in figures.items())
+    show("One simulated pair at 2.5 mm", ["", *columns], rows)
 
 
-def real_scans(scratch: Path) -> None:
-    rows, runs = [], {"affine": ["--preset", "affine"]}
-    for name, flags in (runs | {m: ["--method", m] for m in ("sh", "features", "fbf")}).items():
-        cost = built(REAL_SCANS, out := scratch / f"{name}-real", *flags)
-        with (out / "qc.tsv").open() as file:
-            errors = [float(row["l2_error"]) for row in csv.DictReader(file, delimiter="\t")]
-        scores = referee("agree.py", peer_fods(scratch, REAL_SCANS, order=4), out)
-        rows.append([name, float(np.mean(errors)), *scores.values(), *vars(cost).values()])
-    show("Real cohort", ["", "mean error map", *scores, "seconds", "GB"], rows)
+def real_figures(scratch: Path, name: str) -> dict[str, float]:
+    """Of a method, or of the preset "affine"."""
+    flag = "--preset" if name == "affine" else "--method"
+    cost = built(REAL_SCANS, out := scratch / f"{name}-real", flag, name)
+    with (out / "qc.tsv").open() as file:
+        errors = [float(row["l2_error"]) for row in csv.DictReader(file, delimiter="\t")]
+    scores = referee("agree.py", peer_fods(scratch, REAL_SCANS, order=4), out)
+    return {"mean error map": float(np.mean(errors))} | scores | vars(cost)
 
 
-def dsi_atlas(scratch: Path) -> None:
+def real_scans(
+    scratch: Path, names: Sequence[str] = ("affine", "sh", "features", "fbf")
+) -> dict[str, dict[str, float]]:
+    figures = {name: real_figures(scratch, name) for name in names}
+    rows = ([name, *own.values()] for name, own in figures.items())
+    show("Real cohort", ["", *figures[names[0]]], rows)
+    return figures
+
+
+def dsi_atlas(scratch: Path) -> dict[str, float]:
     cohort, out = simulated(scratch, "--subjects", 4, "--scheme", "dsi"), scratch / "dsi-simulated"
     cost = built(cohort, out)
     scores = referee("score.py", cohort, out, "--image", one(out, "tpl-*param-odf_dwimap.nii.gz"))
     show("Four DSI scans", [*scores, "seconds", "GB"], [[*scores.values(), *vars(cost).values()]])
+    return scores
 
 
 def real_dsi(scratch: Path) -> None:

@@ -44,7 +44,7 @@ def planted(scratch: Path) -> Rows:
         for scan in PLANTED_SCANS:
             shutil.copy(peer / kind / f"{scan}.nii", chosen / kind)
     folder, warps = fresh(scratch / "planted"), fresh(scratch / "planted-warps")
-    run(sys.executable, SHARED / "referee/plant.py", "make", chosen, folder, "--seed", 1)
+    run(sys.executable, "-B", SHARED / "referee/plant.py", "make", chosen, folder, "--seed", 1)
     for state in ("plain", "shrunk"):
         for scan in PLANTED_SCANS:
             images = folder / state / f"fod/{scan}.nii", peer / f"fod/{TARGET}.nii"

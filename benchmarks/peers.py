@@ -36,14 +36,19 @@ PAIR = "error_mm", "angle_deg", "folded"
 
 Result = tuple[str, dict[str, float], Cost, Cost]
 """A row's name, its scores, its cost, and the cost that its speed is stated against."""
+Table = dict[str, dict[str, float]]
+"""By a row's name: its scores, and its "seconds", "speed" and "GB"."""
 
 
-def compare(title: str, measures: Sequence[str], results: Sequence[Result]) -> None:
-    rows = (
-        [name, *map(scores.get, measures), own.seconds, peer.seconds / own.seconds, own.gigabytes]
+def compare(title: str, measures: Sequence[str], results: Sequence[Result]) -> Table:
+    table = {
+        name: scores
+        | {"seconds": own.seconds, "speed": peer.seconds / own.seconds, "GB": own.gigabytes}
         for name, scores, own, peer in results
-    )
-    show(title, ["", *measures, "seconds", "speed", "GB"], rows)
+    }
+    columns = *measures, "seconds", "speed", "GB"
+    show(title, ["", *columns], ([name, *map(row.get, columns)] for name, row in table.items()))
+    return table
 
 
 def recorded(peer: Path, step: str) -> Cost:
@@ -67,7 +72,7 @@ def table_of(peer: Path) -> Path:
     return peer / "cohort.csv"
 
 
-def atlas(scratch: Path) -> None:
+def atlas(scratch: Path) -> Table:
     cohort = simulated(scratch, "--subjects", 4)
     peer = peer_fods(scratch, cohort)
     fods, template = recorded(peer, "fods"), peer_template(peer)
@@ -79,7 +84,7 @@ def atlas(scratch: Path) -> None:
         own = built(source, out)
         ours = referee("score.py", cohort, out, "--image", one(out, "tpl-*param-wm_dwimap.nii.gz"))
         results += [(f"MRtrix3, {start}", theirs, cost, cost), (f"ours, {start}", ours, own, cost)]
-    compare("Four simulated scans", ATLAS, results)
+    return compare("Four simulated scans", ATLAS, results)
 
 
 def real(scratch: Path) -> None:
@@ -105,7 +110,7 @@ def ants_python(scratch: Path) -> Path:
     return python
 
 
-def pair(scratch: Path) -> None:
+def pair(scratch: Path) -> Table:
     """Each tool starts from ready images: the peer's FODs and masks, or FA within those masks."""
     cohort, names = first_two(scratch), ("sub-01", "sub-02")
     peer = peer_fods(scratch, simulated(scratch, "--subjects", 4))
@@ -134,10 +139,10 @@ def pair(scratch: Path) -> None:
         (name, referee("score.py", cohort, warp, "--fixed", names[1]), cost, slowest)
         for name, (warp, cost) in zip([*commands, "ours"], costs.items(), strict=True)
     ]
-    compare("One pair", PAIR, results)
+    return compare("One pair", PAIR, results)
 
 
-def csd(scratch: Path) -> None:
+def csd(scratch: Path) -> Table:
     """Both tools fit one scan, with the same mask and responses."""
     (dwi, mask, options), out = scan_of(first_two(scratch), "sub-01"), scratch / "csd"
     out.mkdir(exist_ok=True)
@@ -153,7 +158,11 @@ def csd(scratch: Path) -> None:
     a, b = (nib.load(out / name).get_fdata() for name in ("ours.nii", "theirs.nii"))
     scores = {"difference": float(np.linalg.norm(a - b) / np.linalg.norm(b))}
     results = [("dwi2fod", {"difference": 0.0}, theirs, theirs), ("ours", scores, ours, theirs)]
-    compare("CSD of one scan", ["difference"], results)
+    # Our command does more: it also checks the scan, removes its bias and compresses the results.
+    given = "--mask", mask, "--responses", wm, csf
+    fitted = timed(*DWIATLAS, "fit", dwi, fresh(out / "fit"), *given)
+    results.append(("dwiatlas fit", {}, fitted, theirs))
+    return compare("CSD of one scan", ["difference"], results)
 
 
 def compiling(scratch: Path) -> None:

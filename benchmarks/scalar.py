@@ -65,7 +65,7 @@ def greedy(scratch: Path, moving: int, fixed: int) -> Row:
     out = scratch / f"greedy-{moving}-{fixed}"
     if not (record := out / "row.json").exists():
         files = t1_of(moving), t1_of(fixed), out / f"sub-{moving}.nii.gz"
-        printed = run(sys.executable, SHARED / "referee/greedy.py", *files).split("\n")
+        printed = run(sys.executable, "-B", SHARED / "referee/greedy.py", *files).split("\n")
         seconds = [line for line in printed if line.replace(".", "", 1).isdigit()][-1]
         record.write_text(json.dumps([*scores(out, fixed), float(seconds)]))
     return json.loads(record.read_text())
