@@ -7,16 +7,11 @@ import sys
 from pathlib import Path
 
 from harness import DWIATLAS, arguments, fresh, run, show, simulated, timed
-from scale import heads
+from scale import TIMES_OF_PROGRESS, heads
 
 RELEASE = "962efe2"
 CHECKOUT = Path(__file__).resolve().parents[1]
 REPEATS = 3
-# Before the first job, progress is reported as step 0 of 1.
-UNTIL_THE_FIRST_JOB = """
-import os, sys, dwiatlas
-dwiatlas.build(*sys.argv[1:3], progress=lambda step, done, total: total > 1 and os._exit(0))
-"""
 COUNT_JOBS = """
 import sys
 from dataclasses import replace
@@ -64,7 +59,7 @@ def build(scratch: Path) -> None:
 def start(scratch: Path) -> None:
     table, rows = heads(scratch, 1000), []
     for name, prefix in versions(scratch).items():
-        script = sys.executable, "-c", UNTIL_THE_FIRST_JOB
+        script = sys.executable, "-c", TIMES_OF_PROGRESS
         rows.append(
             [name, *vars(timed(*prefix, *script, table, fresh(scratch / "start"))).values()]
         )
