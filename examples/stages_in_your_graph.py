@@ -29,6 +29,8 @@ workflow = Workflow("mean_fods", base_dir=out / "work")
 workflow.config["execution"]["parameterize_dirs"] = False  # Short names for the scans' folders.
 workflow.connect([
     (reference_mask, reference, [("mask_file", "mask_file")]),
+    # FODs compare only if all are fitted with the same responses.
+    (reference, fit, [("response_files", "response_files")]),
     (reference, register, [("sh_file", "fixed_file"), ("mask_file", "fixed_mask")]),
     (fit, register, [("sh_file", "moving_file"), ("mask_file", "moving_mask")]),
     (register, average, [("warped_file", "in_files")]),

@@ -1,21 +1,21 @@
 """An atlas's graph inside a lab's own workflow, run by stock Nipype."""
 
-import shutil
 from pathlib import Path
 
 from nipype import Function, Node, Workflow
 from study import QUICK, bytes_of
 
-from dwiatlas.workflows import load_settings
-from dwiatlas.workflows.outputs import OUTPUTS
+from dwiatlas.workflows import load_settings, outputs
+
+OUTPUTS = *outputs.OUTPUTS, "out_dir"
 
 
 def quick(**more):
     return load_settings(overrides=QUICK | {key.replace("__", "."): v for key, v in more.items()})
 
 
-def _receive(**outputs):
-    return outputs
+def _receive(**received):
+    return received
 
 
 def run_embedded(atlas, folder, upstream=(), plugin="Linear"):
@@ -32,15 +32,6 @@ def run_embedded(atlas, folder, upstream=(), plugin="Linear"):
     return next(node for node in graph if node.name == "receiver").result.outputs.outputs
 
 
-def atlas_files(outputs):
+def atlas_files(received):
     """By their places in an atlas folder."""
-    return {Path(file.partition("derivatives/")[2]): bytes_of(file) for file in outputs["files"]}
-
-
-def published(outputs, folder):
-    """The atlas folder that these outputs make."""
-    for file in outputs["files"]:
-        target = folder / file.partition("derivatives/")[2]
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, target)
-    return folder
+    return {Path(file.partition("derivatives/")[2]): bytes_of(file) for file in received["files"]}

@@ -16,8 +16,9 @@ from scipy.spatial.transform import Rotation
 from support import TABLE, centred_grid, load, one, write_scan
 
 import dwiatlas
-from dwiatlas.io.provenance import CALL_KEYS, PROVENANCE
-from dwiatlas.nodes.results import load_result
+from dwiatlas.atlas.names import PROVENANCE
+from dwiatlas.atlas.provenance import CALL_KEYS
+from dwiatlas.nodes.results import load_result, receipt_of
 from dwiatlas.simulate.scans import random_map, simulate_scan
 
 QUICK = {"affine.rounds": 1, "template.rounds": 1, "affine.search": False}
@@ -55,9 +56,11 @@ def contents(folder):
     return files
 
 
-def qc_of(atlas):
+def qc_of(atlas, left_out=False):
+    """The rows of the scans that are in the atlas, or of those that are not."""
     with (atlas / "qc.tsv").open() as file:
-        return {row["scan"]: row for row in csv.DictReader(file, delimiter="\t")}
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    return {row["scan"]: row for row in rows if (row.get("left_out", "n/a") != "n/a") == left_out}
 
 
 def in_anatomy(folder, name, scan):
@@ -74,7 +77,7 @@ def stages_run(work):
     """When each stage last did real work, by its scan or "cohort", and as in "prepare_mask"."""
     found = {}
     for path in work.rglob("result_*.pklz"):
-        if (result := load_result(path)) and hasattr(result.runtime, "identity"):
+        if receipt_of(load_result(path)):
             *above, node = path.parent.relative_to(work).parts
             graph = [part for part in above if not part.startswith("_")][-1].removesuffix("_wf")
             names = [part.split("_", 2)[2] for part in above if part.startswith("_")]

@@ -5,17 +5,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dwiatlas.api.options import Location, listed, study_settings, work_folder
-from dwiatlas.api.study import run_study
+from dwiatlas.api.options import Location, listed, study_settings
+from dwiatlas.api.study import run_participants, run_study
+from dwiatlas.atlas.provenance import Call
+from dwiatlas.atlas.rebuilding import stated_settings
+from dwiatlas.cohort.selection import Selection
 from dwiatlas.engines.options import Engine
-from dwiatlas.io.selection import Selection
-from dwiatlas.workflows import init_atlas_wf
+from dwiatlas.errors import InputError
+from dwiatlas.workflows.atlas import init_atlas_wf, init_partial_wf
+
+_LEVELS: dict[str, tuple[Callable[..., Path], Callable[..., Any]]] = {
+    "group": (run_study, init_atlas_wf),
+    "participant": (run_participants, init_partial_wf),
+}
 
 
 def build(
     source: Location,
     out: Location,
     *,
+    level: str | None = None,
     method: str | None = None,
     model: str | None = None,
     preset: str | None = None,
@@ -27,6 +36,7 @@ def build(
     participant_label: str | Sequence[str] = (),
     select: str | Sequence[str] = (),
     exclude: str | Sequence[str] = (),
+    covariates: Location | None = None,
     start: Location | None = None,
     grid: Location | None = None,
     pose: Location | None = None,
@@ -34,10 +44,12 @@ def build(
     subset: int | None = None,
     skip_failed: bool | None = None,
     correct_axes: bool | None = None,
+    keep_flagged: bool | None = None,
     sh_basis: str | None = None,
     export: str | Sequence[str] | None = None,
     fixels: bool | None = None,
     maps: str | Sequence[str] | None = None,
+    replace: bool = False,
     work_dir: Location | None = None,
     nprocs: int | None = None,
     mem_gb: float | None = None,
@@ -57,6 +69,9 @@ def build(
         A BIDS folder, or a CSV or TSV table.
     out : path
         The atlas folder to write.
+    level : {"group", "participant"}, optional
+        As for a BIDS App. "participant" only does each chosen scan's own work in the work folder,
+        where "group", the default, reuses it. Such runs can share a work folder at the same time.
     method : {"sh", "features", "fbf", "dsi"}, optional
         By default, the best for the data.
     model : {"csd", "qball", "csa"}, optional
@@ -80,6 +95,8 @@ def build(
         key are alternatives, and "run-" stands for no such entity.
     exclude : str or sequence of str, optional
         Leave out these subjects; or sessions and scans, such as "sub-05_ses-2".
+    covariates : path, optional
+        A CSV or TSV table, or a BIDS folder, to be read in place of ``participants.tsv``.
     start : path, optional
         An atlas folder or an SH image to align to first. Its pose is kept.
     grid : path, optional
@@ -94,9 +111,12 @@ def build(
     skip_failed : bool, optional
         Go on without scans that fail, and name them.
     correct_axes : bool, optional
-        Mend gradient axes that are found to be mirrored or swapped.
+        Mend gradient axes that are found to be mirrored or swapped. Otherwise such a scan is left
+        out, since an image that is itself mirrored looks the same.
+    keep_flagged : bool, optional
+        Use every scan. Otherwise one with a fault that cannot be mended is left out.
     sh_basis : str, optional
-        The basis of ready SH images; by default "mrtrix".
+        The basis of precomputed SH images; by default "mrtrix".
     export : str or sequence of str, optional
         Further copies of the results, for "dipy", as "mif", or for "templateflow"; and of the
         mean tensor, for "fsl" or "dtitk".
@@ -105,6 +125,9 @@ def build(
     maps : str or sequence of str, optional
         Other tools' maps to carry into the template, each as NAME=PATTERN, such as
         "ndi=derivatives/noddi/{scan}_ndi.nii.gz".
+    replace : bool
+        Consent to lose what is in `out`. Without it, a run is refused if it would replace an
+        edited file, or delete results or change the template's space by omitting something.
     work_dir : path, optional
         For the cache; by default `out` with ".work" appended.
     nprocs : int, optional
@@ -123,12 +146,13 @@ def build(
     Returns
     -------
     Path
-        The atlas folder.
+        The atlas folder; at the level "participant", the work folder.
 
     Raises
     ------
     InputError
-        If a file or a setting is wrong. It names every bad scan.
+        If a file or a setting is wrong. It names the bad scans. Also if over a quarter of the scans
+        have a fault, or two subjects have the same scan.
     DwiatlasError
         If anything else stops the run.
 
@@ -138,11 +162,15 @@ def build(
     >>> (atlas / "tpl-group/dwi/tpl-group_model-csd_param-wm_dwimap.nii.gz").exists()
     True
     """
+    call = Call.of("build", locals())
+    if level not in (None, *_LEVELS):
+        raise InputError(f"the level must be 'group' or 'participant' (got {level!r})")
     more = {
         "outputs.name": name,
         "template.subset_size": subset,
         "template.skip_failed": skip_failed,
         "inputs.correct_axes": correct_axes,
+        "inputs.keep_flagged": keep_flagged,
         "recon.sh_basis": sh_basis,
         "outputs.export": export,
         "outputs.fixels": fixels,
@@ -150,17 +178,18 @@ def build(
     }
     chosen = study_settings(preset, config, settings, method, model, voxel_size, gradients, more)
     runner = Engine.chosen(engine, plugin, plugin_args, nprocs, mem_gb)
-    graph_of = partial(init_atlas_wf, start=start, grid=grid, pose=pose, responses=responses)
-    with work_folder(work_dir, out, runner) as work:
-        return run_study(
-            "build",
-            graph_of,
-            source,
-            out,
-            selection=Selection(participant_label, select, exclude),
-            others=[start, grid, pose, *listed(responses)],
-            work_dir=work,
-            settings=chosen,
-            engine=runner,
-            progress=progress,
-        )
+    run, graph_of = _LEVELS[level or "group"]
+    return run(
+        call,
+        partial(graph_of, start=start, grid=grid, pose=pose, responses=responses),
+        source,
+        out,
+        selection=Selection(participant_label, select, exclude),
+        covariates=covariates,
+        others=[start, grid, pose, *listed(responses)],
+        work_dir=work_dir,
+        settings=chosen,
+        stated=stated_settings(chosen),
+        engine=runner,
+        progress=progress,
+    )

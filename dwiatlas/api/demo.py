@@ -8,15 +8,17 @@ from pathlib import Path
 
 from dwiatlas.api.build import build
 from dwiatlas.api.options import Location, chosen_cores
+from dwiatlas.atlas.losses import Update
+from dwiatlas.atlas.manifest import Source
+from dwiatlas.atlas.names import BIDSIGNORE
+from dwiatlas.atlas.ownership import require_free, require_ours
+from dwiatlas.atlas.publish import STAGING, publish
+from dwiatlas.cohort.covariates import write_covariates
 from dwiatlas.errors import InputError
-from dwiatlas.io.cells import write_rows
-from dwiatlas.io.claims import ROOT_NAMES
-from dwiatlas.io.covariates import write_covariates
 from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.images import write_image
 from dwiatlas.io.locks import locked
-from dwiatlas.io.ownership import require_free, require_ours
-from dwiatlas.io.publish import STAGING, publish
+from dwiatlas.io.tables import write_table
 from dwiatlas.simulate.scans import SimulatedScan, shell_table, simulate_cohort
 from dwiatlas.simulate.studies import STUDIES, simulate_study, standard_brain
 
@@ -27,6 +29,7 @@ def demo(
     out: Location,
     *,
     study: str | None = None,
+    replace: bool = False,
     nprocs: int | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Path:
@@ -36,9 +39,10 @@ def demo(
     ----------
     out : path
         The atlas folder to write. The cohort is the BIDS folder "cohort" in its work folder.
-    study : {"patients", "visits"}, optional
-        Build nothing, and write into `out` a BIDS folder of that study, to follow the tutorial on.
-    nprocs, progress : optional
+    study : {"patients", "visits", "sites"}, optional
+        The name of one of the tutorial's studies. If given, nothing is built, and `out` becomes a
+        BIDS folder of that study's scans.
+    replace, nprocs, progress : optional
         As in `build`.
 
     Returns
@@ -49,30 +53,32 @@ def demo(
     folder, cores = Path(out).resolve(), chosen_cores(nprocs)
     if study is not None:
         if study not in STUDIES:
-            raise InputError(f"no study {study!r}; the studies are {' and '.join(STUDIES)}")
-        with _new_cohort(folder) as root:
+            raise InputError(f"no study {study!r}; the studies are {', '.join(STUDIES)}")
+        with _new_cohort(folder, Update(replace, {"study": Source(study, study)})) as root:
             _write_study(root, study)
         return folder
     cohort = Path(f"{folder}.work", "cohort")
     require_ours(folder, "build", ())
-    require_free(folder, ROOT_NAMES)
-    with _new_cohort(cohort) as root:
+    require_free(folder, [BIDSIGNORE])
+    with _new_cohort(cohort, Update(replace)) as root:
         scans = simulate_cohort(_SUBJECTS, _VOXEL_MM, shell_table(_SHELLS))
         for number, scan in enumerate(scans, 1):
             _write_scan(root, f"sub-{number:02d}", scan)
-    return build(cohort, folder, nprocs=cores, progress=progress)
+    return build(cohort, folder, replace=replace, nprocs=cores, progress=progress)
 
 
 @contextmanager
-def _new_cohort(folder: Path) -> Iterator[Path]:
-    """Gives a folder to write a BIDS cohort in, and then publishes it."""
+def _new_cohort(folder: Path, update: Update) -> Iterator[Path]:
+    """Yield a temporary folder to write a BIDS cohort in, and then publish it as `folder`."""
     require_ours(folder, "demo", ())
+    update.require_no_loss(folder)
     with tempfile.TemporaryDirectory() as scratch:
         yield (root := Path(scratch, STAGING))
         description = {"Name": "Simulated by dwiatlas demo", "BIDSVersion": "1.11.0"}
         (root / "dataset_description.json").write_text(json.dumps(description))
         with locked(folder):
-            publish([str(path) for path in root.rglob("*") if path.is_file()], folder, "demo")
+            files = [str(path) for path in root.rglob("*") if path.is_file()]
+            publish(files, folder, "demo", update=update)
 
 
 def _write_scan(root: Path, name: str, scan: SimulatedScan) -> None:
@@ -90,4 +96,4 @@ def _write_study(root: Path, study: str) -> None:
     write_image(standard / "standard_T1w.nii.gz", t1, grid)
     write_image(standard / "tracts_dseg.nii.gz", labels, grid)
     rows = [{"index": index, "name": name} for index, name in enumerate(names, 1)]
-    write_rows(standard / "tracts_dseg.tsv", rows)
+    write_table(standard / "tracts_dseg.tsv", rows)

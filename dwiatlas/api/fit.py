@@ -7,17 +7,20 @@ from typing import Any
 
 from dwiatlas.api.in_memory import Gradients, ImageLike, arguments_as_files
 from dwiatlas.api.options import Location, chosen_cores, chosen_settings
+from dwiatlas.atlas.losses import Update, source_of
+from dwiatlas.atlas.ownership import require_free, require_ours
+from dwiatlas.atlas.publish import STAGING, publish
+from dwiatlas.cohort.scan import Scan
+from dwiatlas.compute.threads import thread_budget
 from dwiatlas.configs.settings import Settings
 from dwiatlas.engines.log import timed
-from dwiatlas.interfaces import ReconstructSH
-from dwiatlas.interfaces.ordinary import require_dwi
-from dwiatlas.io.cohort import problems_of, raise_all
+from dwiatlas.errors import raise_all
 from dwiatlas.io.locks import locked
-from dwiatlas.io.ownership import require_free, require_ours
-from dwiatlas.io.publish import STAGING, publish
 from dwiatlas.io.responses import response_files
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.series import read_gradients
+from dwiatlas.prepare.checks import problems_of
+from dwiatlas.prepare.series import read_gradients
+from dwiatlas.stages.fit import fit_sh
+from dwiatlas.stages.inputs import log_warnings, require_dwi
 
 
 def fit(
@@ -32,6 +35,8 @@ def fit(
     config: Location | None = None,
     settings: Mapping[str, Any] | None = None,
     correct_axes: bool | None = None,
+    replace: bool = False,
+    keep_flagged: bool | None = None,
     nprocs: int | None = None,
 ) -> Path:
     """Mask one DWI series, estimate its tissue responses, and fit its FODs or ODFs.
@@ -52,19 +57,22 @@ def fit(
         the series.
     model : {"csd", "qball", "csa"}, optional
         By default "csd".
-    responses, preset, config, settings, correct_axes, nprocs : optional
+    replace : bool
+        Consent to lose what is in `out`: edited files, and the results of another series.
+    responses, preset, config, settings, correct_axes, keep_flagged, nprocs : optional
         As in `build`.
 
     Returns
     -------
     Path
-        `out`. It holds mask.nii.gz, and sh.nii.gz in MRtrix3's basis. CSD adds csf.nii.gz,
-        gm.nii.gz if there are two shells or more, and each tissue's response.
+        `out`. It holds mask.nii.gz, sh.nii.gz in MRtrix3's basis, and the tensor's fa.nii.gz and
+        md.nii.gz. CSD adds csf.nii.gz, gm.nii.gz if there are two shells or more, and each
+        tissue's response.
 
     Raises
     ------
     InputError
-        If a file or a setting is wrong.
+        If a file or a setting is wrong, or the scan has a fault that cannot be mended.
 
     Examples
     --------
@@ -74,27 +82,26 @@ def fit(
     15
     """
     flags = {"recon.model": model, "inputs.correct_axes": correct_axes}
+    flags["inputs.keep_flagged"] = keep_flagged
     chosen = chosen_settings(preset, config, settings, flags)
     cores, folder, frozen = chosen_cores(nprocs), Path(out).resolve(), response_files(responses)
     with arguments_as_files() as arguments, TemporaryDirectory(prefix="dwiatlas-") as scratch:
         scan = require_dwi(arguments.scan(dwi, "dwi", mask, gradients))
         require_ours(folder, "fit", [*scan.files, *frozen])
         raise_all(problems_of([scan], "sh"))
-        require_free(folder, _claimed_names(scan, chosen))
-        files = {"bval_file": scan.bval, "bvec_file": scan.bvec, "grad_file": scan.grad}
-        files |= {"in_file": scan.image, "mask_file": scan.mask}
-        stage = ReconstructSH(settings=chosen, num_threads=cores, response_files=frozen)
-        stage.inputs.trait_set(**{field: file for field, file in files.items() if file})
+        require_free(folder, _output_names(scan, chosen))
+        update = Update(replace, {"series": source_of(scan.image, folder)})
+        update.require_no_loss(folder)
         (staging := Path(scratch, STAGING)).mkdir()
-        with timed("mask and fit"):
-            stage.run(cwd=str(staging))
+        with timed("mask and fit"), thread_budget(cores):
+            log_warnings(fit_sh(staging, chosen, scan, frozen)["warnings"])
         with locked(folder), timed("publishing"):
-            publish([str(file) for file in staging.iterdir()], folder, "fit")
+            publish([str(file) for file in staging.iterdir()], folder, "fit", update=update)
     return folder
 
 
-def _claimed_names(scan: Scan, settings: Settings) -> list[str]:
-    names = ["mask.nii.gz", "sh.nii.gz"]
+def _output_names(scan: Scan, settings: Settings) -> list[str]:
+    names = ["mask.nii.gz", "sh.nii.gz", "fa.nii.gz", "md.nii.gz"]
     if settings.recon.model == "csd":
         tissues = ["gm", "csf"] if len(read_gradients(scan).shell_bvals()) > 2 else ["csf"]
         names += [f"{tissue}.nii.gz" for tissue in tissues]

@@ -11,12 +11,13 @@ from typing import Any, TypeAlias
 import nibabel as nib
 import numpy as np
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
 from dwiatlas.io import Location
 from dwiatlas.io.gradients import gradient_files
 from dwiatlas.io.images import NIFTI
-from dwiatlas.io.scan import Scan, gradients_beside
+from dwiatlas.stages.inputs import scan_of
 
 ImageLike: TypeAlias = Location | nib.spatialimages.SpatialImage
 """A NIfTI or .mif file, or a NiBabel image."""
@@ -25,13 +26,20 @@ Gradients = Location | Array | tuple[Location | Array, Location | Array]
 
 
 class Arguments:
-    """Turns a call's arguments into files. Those that are not files yet go in `folder`."""
+    """Turns a call's arguments into files. Those that are not files yet go in `folder`.
+
+    Attributes
+    ----------
+    originals : list of Path
+        The files that the NiBabel images were loaded from.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self.originals: list[Path] = []
 
     def image(self, image: ImageLike, name: str) -> Path:
-        """The file of the argument called `name`."""
+        """Return the file of the argument called `name`."""
         if isinstance(image, str | PathLike):
             if not (path := Path(image).absolute()).is_file():
                 raise InputError(f"{path}: no such file")
@@ -43,6 +51,7 @@ class Arguments:
         if image.affine is None:
             raise InputError(f"{name} has no affine, so left cannot be told from right")
         source = image.get_filename()
+        self.originals += [Path(source).absolute()] if source else []
         if source and _is_unchanged(image, source):
             return Path(source).absolute()
         path = self._folder / f"{name}.nii"
@@ -55,23 +64,17 @@ class Arguments:
         return path
 
     def optional_image(self, image: ImageLike | None, name: str) -> Path | None:
-        """As `image`, for an argument that may be None."""
+        """Do as `image` does, for an argument that may be None."""
         return None if image is None else self.image(image, name)
 
     def scan(
         self, image: ImageLike, name: str, mask: ImageLike | None, gradients: Gradients | None
     ) -> Scan:
-        """The record of an image. With `gradients`, or gradient files beside it, it is DWI."""
+        """Describe an image. With `gradients`, or gradient files beside it, it is DWI."""
         path = self.image(image, name)
-        files = gradients_beside(path) if gradients is None else self._gradients(gradients, name)
-        return Scan(
-            subject="scan",
-            image=path,
-            bval=files.get("bval"),
-            bvec=files.get("bvec"),
-            grad=files.get("grad"),
-            mask=self.optional_image(mask, f"{name}_mask"),
-        )
+        files = {} if gradients is None else self._gradients(gradients, name)
+        bval, bvec, grad = map(files.get, ("bval", "bvec", "grad"))
+        return scan_of(path, self.optional_image(mask, f"{name}_mask"), bval, bvec, grad)
 
     def _gradients(self, gradients: Gradients, name: str) -> dict[str, Path]:
         if isinstance(gradients, str | PathLike):
@@ -101,7 +104,7 @@ class Arguments:
 
 @contextmanager
 def arguments_as_files() -> Iterator[Arguments]:
-    """The saved files last for the block. An error calls each by its argument's name."""
+    """Give an `Arguments` whose files last for the block. An error names each by its argument."""
     with TemporaryDirectory(prefix="dwiatlas-") as folder:
         try:
             yield Arguments(Path(folder))
@@ -110,7 +113,7 @@ def arguments_as_files() -> Iterator[Arguments]:
 
 
 def _is_unchanged(image: Any, source: str) -> bool:
-    """Whether the image is still just what `nibabel.load` would give for that NIfTI file."""
+    """Tell whether the image is still just what `nibabel.load` would give for that NIfTI file."""
     if image.in_memory or not source.endswith(NIFTI) or not Path(source).is_file():
         return False
     stored = nib.load(source)

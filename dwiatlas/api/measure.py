@@ -1,42 +1,31 @@
 """`dwiatlas measure`."""
 
-import sys
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-
-from dwiatlas import __version__
 from dwiatlas.api.in_memory import ImageLike, arguments_as_files
-from dwiatlas.api.options import Location, chosen_cores, chosen_settings
-from dwiatlas.compute.threads import thread_budget
+from dwiatlas.api.options import Location, chosen_settings
+from dwiatlas.api.running import quickest_for, require_memory, run_and_publish
+from dwiatlas.api.work_folder import work_folder, working_in
+from dwiatlas.atlas.losses import Update, deletions, source_of
+from dwiatlas.atlas.manifest import Manifest, Source
+from dwiatlas.atlas.ownership import require_free, require_ours
+from dwiatlas.atlas.provenance import Call
 from dwiatlas.configs.loading import flattened
-from dwiatlas.configs.settings import Settings
-from dwiatlas.engines.local import Progress
 from dwiatlas.engines.log import timed
-from dwiatlas.errors import InputError, blaming
-from dwiatlas.fields.warp import Warp
-from dwiatlas.interfaces.ordinary import log_warnings
-from dwiatlas.io.derivatives import write_json
-from dwiatlas.io.digests import sha256_of
-from dwiatlas.io.images import write_image
+from dwiatlas.engines.options import Engine
+from dwiatlas.errors import InputError
 from dwiatlas.io.locks import locked
-from dwiatlas.io.measure_inputs import Cohort, MeasureInputs
-from dwiatlas.io.ownership import require_free, require_ours
-from dwiatlas.io.provenance import PROVENANCE, Call
-from dwiatlas.io.publish import STAGING, publish
-from dwiatlas.io.region_table import RegionTable, write_names
-from dwiatlas.io.scan_maps import columns_of
-from dwiatlas.io.standard import warp_names, write_warps
-from dwiatlas.metrics.regions import Regions
-from dwiatlas.registration.standard import DEFAULTS, match_standard
-from dwiatlas.report.regions import label_pictures, render, standard_pictures
+from dwiatlas.prepare.sides import CHOICES
+from dwiatlas.registration.standard import DEFAULTS
+from dwiatlas.stages.inputs import log_warnings
+from dwiatlas.stages.measure_inputs import MeasureInputs
+from dwiatlas.workflows.measure import init_measure_wf
 
-_LEAST_CORRELATION = 0.75  # MNI152 on real atlases gives over 0.8, and noise can be warped to 0.6.
+_ARGUMENTS = "arguments"  # The folder in the work folder for images that were given in memory.
 
 
 def measure(
@@ -45,12 +34,24 @@ def measure(
     *,
     standard: ImageLike | None = None,
     labels: ImageLike | None = None,
+    labels_in_template: bool = False,
     names: Location | None = None,
+    sides: str | None = None,
+    maps: str | Sequence[str] | None = None,
     settings: Mapping[str, Any] | None = None,
+    replace: bool = False,
+    work_dir: Location | None = None,
     nprocs: int | None = None,
+    mem_gb: float | None = None,
+    engine: str | None = None,
+    plugin: str | None = None,
+    plugin_args: Mapping[str, Any] | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Path:
     """Register an atlas's template to a standard brain, and measure each scan in labelled regions.
+
+    The same call again recomputes nothing, and after an interruption it resumes. With other labels
+    or names, the standard is not registered again.
 
     Parameters
     ----------
@@ -61,13 +62,25 @@ def measure(
     standard : path or NiBabel image, optional
         A T1, T2 or FA brain without its skull, in any pose.
     labels : path or NiBabel image, optional
-        Whole numbers, with 0 for the background. They lie in the space of `standard` if that is
-        given, and otherwise in the template's; their grid may be any.
+        An image of whole numbers, with 0 for the background, on any grid. It must be in the space
+        of `standard` if that is given, and otherwise in the template's.
+    labels_in_template : bool
+        Declare that the labels were made for this template. It is needed where they could be a
+        standard brain's, as when they are on the grid that the template took from one.
     names : path, optional
-        Their look-up table: BIDS's, FreeSurfer's, MRIcron's, ITK-SNAP's or FSL's.
+        The labels' look-up table: BIDS's, FreeSurfer's, MRtrix3's, MRIcron's, ITK-SNAP's or FSL's.
+    sides : {"swap", "keep"}, optional
+        What to do with names that say left for a region on the right, or the reverse. By default
+        they are refused.
+    maps : str or sequence of str, optional
+        Maps from other tools, each in its scan's own space, to be warped and measured too. They are
+        as in `build`, but a relative pattern starts from the working directory.
     settings : mapping, optional
-        Of the registration: `affine.search`, `scalar.*` and `demons.min_jacobian`.
-    nprocs, progress : optional
+        The registration's settings: `affine.search`, `scalar.*` and `demons.min_jacobian`.
+    replace : bool
+        Consent to lose what is in `out`: edited files, the results of another atlas or
+        standard, and those of an argument that is now omitted.
+    work_dir, nprocs, mem_gb, engine, plugin, plugin_args, progress : optional
         As in `build`.
 
     Returns
@@ -79,101 +92,79 @@ def measure(
     Raises
     ------
     InputError
-        If a file is wrong, such as a standard with its skull or labels in another space.
+        If a file is wrong, such as a standard with its skull, one that matches the template
+        poorly, or labels in another space.
     """
-    call = Call.of(sys._getframe())
-    source, folder, cores = Path(atlas).resolve(), Path(out).resolve(), chosen_cores(nprocs)
+    call = Call.of("measure", locals())
+    source, folder = Path(atlas).resolve(), Path(out).resolve()
+    runner = Engine.chosen(engine, plugin, plugin_args, nprocs, mem_gb)
     _require_suited(standard is not None, labels is not None, names is not None, settings or {})
+    _require_labels(
+        labels is not None, maps=maps, sides=sides, labels_in_template=labels_in_template
+    )
+    if labels_in_template and standard is not None:
+        raise InputError("with --standard the labels are in its space, so not --labels-in-template")
+    if sides not in (None, *CHOICES):
+        raise InputError(f"sides must be {' or '.join(CHOICES)} (got {sides!r})")
     wanted = DEFAULTS | dict(flattened(settings or {}))
     chosen = chosen_settings(None, None, wanted, {"method": "scalar"})
+    # The setting checks their form. It stays out of `chosen`, or the registration would be redone.
+    patterns = chosen_settings(None, None, None, {"outputs.further_maps": maps})
     if source in (folder, *folder.parents):
         raise InputError(f"{folder}: it lies in the atlas, which stays as it is; choose another")
-    with (
-        arguments_as_files() as arguments,
-        TemporaryDirectory(prefix="dwiatlas-") as scratch,
-        thread_budget(cores),
-    ):
-        paths = {
-            "standard": arguments.optional_image(standard, "standard"),
-            "labels": arguments.optional_image(labels, "labels"),
-            "names": None if names is None else Path(names).absolute(),
-        }
-        given = {role: path for role, path in paths.items() if path}
+    images = {"standard": standard, "labels": labels}
+    with arguments_as_files() as arguments, work_folder(work_dir, folder, runner, [source]) as work:
+        given = {role: arguments.image(x, role) for role, x in images.items() if x is not None}
+        given |= {} if names is None else {"names": Path(names).absolute()}
         require_ours(folder, "measure", given.values())
         with timed("reading and checking"):
-            inputs = MeasureInputs.read(source, **paths)
-        require_free(folder, _claimed_names(inputs))
-        (staging := Path(scratch, STAGING)).mkdir()
-        run = _Run(inputs, staging, cores, progress or (lambda *_: None))
-        run.warn(*inputs.warnings)
-        with blaming(paths["standard"]):
-            warp = run.register(chosen)
-        table = run.tabulate(inputs.cohort, warp) if inputs.cohort else None
-        shown = {role: path.name for role, path in given.items()}
-        page = render(inputs.name, shown, run.pictures, table, run.warnings)
-        (staging / "report.html").write_text(page, "utf-8")
-        _write_provenance(staging, call, given)
-        with locked(folder), timed("publishing"):
-            publish([str(file) for file in staging.iterdir()], folder, "measure")
+            inputs = MeasureInputs.read(
+                source, given, patterns.outputs.further_maps, sides, labels_in_template
+            )
+        require_free(folder, inputs.output_names)
+        update = _checked_update(inputs, patterns.outputs.further_maps, folder, replace)
+        # Jobs on other machines cannot see a temporary folder, and the cache needs a lasting path.
+        saved = [role for role in given if _was_saved(images.get(role), given[role])]
+        for role in saved:
+            inputs = inputs.with_copy(role, work / _ARGUMENTS / given[role].name)
+        workflow = init_measure_wf(inputs, chosen)
+        runner = runner if plugin else quickest_for(workflow, runner)
+        require_memory(workflow, runner)
+        with working_in(work, call), locked(folder):
+            for role in saved:
+                inputs.given[role].parent.mkdir(exist_ok=True)
+                shutil.copyfile(given[role], inputs.given[role])
+            log_warnings(inputs.warnings)
+            run_and_publish(call, workflow, folder, work, runner, progress, update)
     return folder
 
 
-@dataclass
-class _Run:
-    """The two steps. Each writes its files in `staging`, and adds to what the report shows."""
+def _checked_update(
+    inputs: MeasureInputs, patterns: Sequence[str], folder: Path, replace: bool
+) -> Update:
+    """Refuse to lose the folder's results of another atlas, or of what is now omitted."""
+    images = {"atlas": inputs.atlas.template, "standard": inputs.given.get("standard")}
+    sources = {role: source_of(path, folder) for role, path in images.items() if path}
+    # A map is known by its name alone, so that its pattern can be changed.
+    names = [pattern.partition("=")[0] for pattern in patterns]
+    sources |= {f"--map {name}": Source(name, name) for name in names}
+    omitted = sorted(Manifest.read(folder).sources.keys() - sources.keys() - images.keys())
+    losses = [f"delete a column of the table, since it omits {flag}" for flag in omitted]
+    update = Update(replace, sources)
+    update.require_no_loss(folder, [*deletions(folder, inputs.output_names), *losses])
+    return update
 
-    inputs: MeasureInputs
-    staging: Path
-    cores: int
-    progress: Progress
-    pictures: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
 
-    def warn(self, *warnings: str) -> None:
-        log_warnings(warnings)
-        self.warnings += warnings
+def _was_saved(image: ImageLike | None, file: Path) -> bool:
+    """Tell whether `file` is a temporary copy of a NiBabel image, and not a file of the user's."""
+    if image is None or isinstance(image, str | PathLike):
+        return False
+    return file != Path(image.get_filename() or "").absolute()
 
-    def register(self, settings: Settings) -> Warp:
-        """The map from the template's points to the labels', on the template's grid."""
-        template, standard = self.inputs.template, self.inputs.standard
-        if standard is None:
-            return Warp(template.grid, np.eye(4))
-        self.progress("registering the standard", 0, 1)
-        with timed("registering the standard"):
-            match = match_standard(template, standard, settings)
-        if match.correlation < _LEAST_CORRELATION:
-            self.warn(
-                f"The standard matches the template poorly, with a correlation of "
-                f"{match.correlation:.2f}. Look at the report before you use the results."
-            )
-        with timed("writing the warps"):
-            write_warps(self.staging, self.inputs.name, match.warp, standard.grid)
-        self.pictures |= standard_pictures(template, standard, match)
-        return match.warp
 
-    def tabulate(self, cohort: Cohort, warp: Warp) -> RegionTable:
-        with timed("carrying the labels"):
-            regions = Regions.of(cohort.labels.values, cohort.labels.grid, warp)
-        if lost := regions.labels[regions.volumes == 0].tolist():
-            self.warn(
-                f"The template's grid misses {len(lost)} of the regions, such as "
-                f"{cohort.names[lost[0]]!r}: they lie beyond it, or are tiny. Their rows have n/a."
-            )
-        x = regions.picked(regions.grid.positions()[..., 0])
-        self.warn(*cohort.labels.side_warnings(cohort.names, regions.means(x, np.ones_like(x))))
-        maps, scans = columns_of(cohort.scans), cohort.scans
-        figures = np.empty((len(scans), len(regions.labels), 2 + len(maps)), np.float32)
-        with timed("measuring the scans"), ThreadPoolExecutor(self.cores) as pool:
-            for done, own in enumerate(pool.map(lambda each: each.measured(regions, maps), scans)):
-                figures[done] = own
-                self.progress(f"measuring {scans[done].scan}", done + 1, len(scans))
-        table = RegionTable([each.scan for each in scans], cohort.names, maps, figures)
-        rows, image, names = (self.staging / name for name in _table_names(self.inputs.name))
-        table.write(rows, cohort.covariates)
-        write_image(image, regions.segmentation(), regions.grid)
-        write_names(names, cohort.names)
-        self.pictures |= label_pictures(self.inputs.template, cohort.labels, warp)
-        return table
+def _require_labels(has_labels: bool, **options: object) -> None:
+    if not has_labels and (given := [name for name, value in options.items() if value]):
+        raise InputError(f"the option {given[0]} needs --labels, the regions to measure")
 
 
 def _require_suited(standard: bool, labels: bool, names: bool, settings: Mapping[str, Any]) -> None:
@@ -188,24 +179,3 @@ def _require_suited(standard: bool, labels: bool, names: bool, settings: Mapping
                 f"{key} does not apply; with --standard, `measure` takes affine.search, "
                 "demons.min_jacobian and scalar.*, but for scalar.metric"
             )
-
-
-def _table_names(template: str) -> list[str]:
-    return ["regions.tsv", f"tpl-{template}_dseg.nii.gz", f"tpl-{template}_dseg.tsv"]
-
-
-def _claimed_names(inputs: MeasureInputs) -> list[str]:
-    names = ["report.html", PROVENANCE]
-    names += warp_names(inputs.name) if inputs.standard else []
-    return names + (_table_names(inputs.name) if inputs.cohort else [])
-
-
-def _write_provenance(staging: Path, call: Call, given: Mapping[str, Path]) -> None:
-    record = {
-        "Command": call.text,
-        "WorkingDirectory": call.directory,
-        "Inputs": call.paths,
-        "Versions": {"dwiatlas": __version__},
-        "SHA256": {role: sha256_of(path) for role, path in given.items()},
-    }
-    write_json(staging / PROVENANCE, record)

@@ -1,29 +1,20 @@
 """The arguments that the commands share."""
 
-import os
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
 
 from dwiatlas.configs.loading import flattened, load_settings
 from dwiatlas.configs.settings import Settings
-from dwiatlas.engines.options import Engine
+from dwiatlas.engines.allocation import allotted_cores
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
-from dwiatlas.interfaces.ordinary import log_warnings
 from dwiatlas.io import Location
 from dwiatlas.io.gradients import read_fsl, read_mrtrix
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.series import read_gradients
 from dwiatlas.methods import method_class
-from dwiatlas.report.quality import extrapolation_warnings
-from dwiatlas.sphere.qspace import GradientTable
 
 Rows = tuple[tuple[float, ...], ...]
 
@@ -56,50 +47,25 @@ def study_settings(
     gradients: Location | None,
     more: Mapping[str, Any],
 ) -> Settings:
-    """As `chosen_settings`, for the arguments that `build` and `check` share, and `more`."""
+    """Call `chosen_settings` with the arguments that `build` and `check` share, and `more`."""
     shorthands = {"method": method, "recon.model": model, "template.voxel_size": voxel_size}
     rows = table_rows(gradients, None)
     chosen = chosen_settings(preset, config, settings, {**shorthands, "fbf.table": rows, **more})
     if model and chosen.method == "auto":  # These models need shells, whatever the data are.
-        return chosen.changed({"method": method_class("auto").name})
+        given = chosen.model_dump(exclude_unset=True)  # `changed` would count all as given.
+        return load_settings(overrides=given | {"method": method_class("auto").name})
     return chosen
 
 
 def chosen_cores(nprocs: int | None) -> int:
-    """`nprocs`, once checked; or else all the cores that are allotted."""
-    return Engine.chosen(None, None, None, nprocs, None).cores
-
-
-@contextmanager
-def work_folder(
-    work_dir: Location | None, out: Location, engine: Engine
-) -> Iterator[Location | None]:
-    """`work_dir`, or a temporary folder if the default one, beside `out`, cannot be made.
-
-    That is so in a container, where only the mounted `out` may be writable. The temporary folder
-    is kept if the run fails, since the message may point into it.
-    """
-    folder = Path(out).resolve()
-    beside_is_possible = os.access(folder.parent, os.W_OK) or Path(f"{folder}.work").exists()
-    if work_dir or beside_is_possible or not folder.is_dir() or not engine.is_local:
-        yield work_dir
-        return
-    temporary = Path(mkdtemp(prefix="dwiatlas-"))
-    advice = "To keep it for a later run, give --work-dir."
-    log_warnings(
-        [f"Nothing can be written beside {folder}, so the work is in {temporary}. {advice}"]
-    )
-    try:
-        yield temporary
-    except BaseException:
-        if not any(temporary.iterdir()):
-            temporary.rmdir()
-        raise
-    shutil.rmtree(temporary, ignore_errors=True)
+    """Return `nprocs`, once checked; or else the number of cores that are allotted."""
+    if nprocs is not None and nprocs < 1:
+        raise InputError(f"nprocs must be at least 1 (got {nprocs})")
+    return nprocs or allotted_cores()
 
 
 def listed(value: Any) -> list[Any]:
-    """An argument that is one name or path, or several, as a list."""
+    """Return an argument that is one name or path, or several, as a list."""
     return [value] if isinstance(value, str | PathLike) else list(value)
 
 
@@ -115,11 +81,3 @@ def table_rows(gradients: Location | None, grid: Grid | None) -> Rows | None:
         return read_mrtrix(path).rows()
     frame = grid or Grid((1, 1, 1), np.eye(4))
     return read_fsl(path.with_suffix(".bval"), path.with_suffix(".bvec"), frame).rows()
-
-
-def warn_of_extrapolation(scan: Scan, rows: Sequence[Sequence[float]]) -> None:
-    """Warn if the table of these `rows` has shells beyond those that the scan measured."""
-    if rows:
-        measured = read_gradients(scan).shell_bvals()[1:]
-        wanted = GradientTable.from_rows(rows).shell_bvals()[1:]
-        log_warnings(extrapolation_warnings(scan.image, measured, wanted))

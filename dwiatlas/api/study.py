@@ -1,149 +1,233 @@
 """What `build` and `add` share: vetting the scans, running the graph, publishing its files."""
 
-import errno
-import logging
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from nipype.pipeline.engine import Workflow
 
-from dwiatlas import __version__
-from dwiatlas.api.options import Location
+from dwiatlas.api.running import require_memory, run_and_publish
+from dwiatlas.api.work_folder import work_folder, working_in
+from dwiatlas.atlas.expected import expected_names
+from dwiatlas.atlas.fixels import foreseen_names
+from dwiatlas.atlas.folder import Atlas
+from dwiatlas.atlas.manifest import Manifest
+from dwiatlas.atlas.ownership import require_free, require_ours, require_writable
+from dwiatlas.atlas.paths import with_relative_path
+from dwiatlas.atlas.provenance import Call
+from dwiatlas.atlas.rebuilding import stored_scans
+from dwiatlas.atlas.rerun import Rerun
+from dwiatlas.cohort.listing import require_cohort, surveyed
+from dwiatlas.cohort.scan import Scan
+from dwiatlas.cohort.selection import Selection
 from dwiatlas.configs.settings import Settings
-from dwiatlas.engines.allocation import allotted_gb
-from dwiatlas.engines.failures import full_disk
+from dwiatlas.engines.fusing import stable_hash
 from dwiatlas.engines.local import Progress
-from dwiatlas.engines.log import LOG_FILE, run_logged_to, timed
+from dwiatlas.engines.log import recorded_warnings, timed
 from dwiatlas.engines.options import Engine
 from dwiatlas.engines.run import run_graph
-from dwiatlas.errors import InputError, blaming
-from dwiatlas.interfaces.ordinary import log_warnings
-from dwiatlas.io.claims import claimed_names
-from dwiatlas.io.cohort import problems_of, raise_all, require_cohort, surveyed
-from dwiatlas.io.fixels import foreseen_names
+from dwiatlas.errors import InputError, blaming, raise_all
+from dwiatlas.io import Location
 from dwiatlas.io.locks import locked
-from dwiatlas.io.ownership import require_free, require_ours, require_writable
-from dwiatlas.io.provenance import PROVENANCE, Call
-from dwiatlas.io.publish import publish
-from dwiatlas.io.selection import Selection
-from dwiatlas.io.stored import read_atlas
-from dwiatlas.nodes.cached import recorded_digests
+from dwiatlas.nodes.results import Values
+from dwiatlas.prepare.checks import problems_of, settings_for_cohort
+from dwiatlas.report.verdicts import LeftOut
+from dwiatlas.stages.inputs import log_warnings
 
 _SLOW_TO_START = 100  # From so many scans, the wait before the first job is worth a word.
-_FORECAST_SLACK = 2  # The forecast guesses the brain's share of the field of view.
 
 
 def run_study(
-    command: str,
+    call: Call,
     graph_of: Callable[..., Workflow],
     source: Location,
     out: Location,
     *,
     selection: Selection,
+    covariates: Location | None,
     others: Iterable[Location | None],
     work_dir: Location | None,
     settings: Settings,
+    stated: Collection[str],
     engine: Engine,
     progress: Progress | None,
 ) -> Path:
     """Vet a cohort, run its graph, and publish the files in `out`, which is returned.
 
-    The caller's name and arguments are recorded in `provenance.json`.
-
     Parameters
     ----------
-    command
-        "build" or "add".
+    call
+        Of `build` or `add`, for `provenance.json`.
     graph_of
         An `init_*_wf` that lacks only its scans, settings and threads.
     others
         The further inputs, which must not be written over. None stands for one not given.
+    stated
+        The names of the settings that the user gave.
     """
-    call = Call.of(sys._getframe(1))
-    anatomy = settings.features.anatomy_weight > 0
-    maps, folder = settings.outputs.further_maps, Path(out).resolve()
+    folder, is_build = Path(out).resolve(), call.command == "build"
+    given = [Path(other).resolve() for other in others if other is not None]
+    given += [Path(covariates).resolve()] if covariates and Path(covariates).is_file() else []
+    with work_folder(work_dir, folder, engine, given) as work:
+        with recorded_warnings() as warnings:
+            scans, unusable = _listed(call, source, selection, covariates, settings, progress)
+        require_ours(folder, call.command, [*given, *(f for scan in scans for f in scan.files)])
+        require_writable(work)
+        sound, excluded = _vetted(source, scans, unusable, settings, progress, averaged=is_build)
+        settings = _with_relative_patterns(settings, Path(source))
+        atlas = Atlas(call.paths["atlas"]).template_files if "atlas" in call.paths else None
+        rerun = Rerun(
+            folder, scans, _dropped_by(selection, unusable), stated, call.paths,
+            replace="replace" in call.arguments, atlas=atlas, config=call.paths.get("config"),
+        )  # fmt: skip
+        graph_of = graph_of if is_build else partial(graph_of, kept=rerun.kept)
+        graph_of = partial(
+            graph_of, settings=settings, excluded=excluded, nprocs=engine.cores, warnings=warnings
+        )
+        workflow = graph_of(scans=sound, faulty=[])
+        again = _Repeats(graph_of, sound, settings, workflow.name)
+        require_free(folder, expected_names(folder, sound, settings))
+        if settings.outputs.fixels:
+            require_free(folder, foreseen_names(sound))
+        if atlas:  # Its template's files are copied.
+            copied = atlas.folder_files
+            require_free(folder, ["/".join(file.parts[-3:]) for file in copied])
+        with_method = settings_for_cohort(settings, sound) if is_build else settings
+        update = rerun.checked_update(with_method)
+        require_memory(workflow, engine)
+
+        with working_in(work, call), locked(folder):
+            run_and_publish(call, workflow, folder, work, engine, progress, update, scans, again)
+    return folder
+
+
+@dataclass
+class _Repeats:
+    """Called with a graph's outputs, it gives the graph to run next if a faulty scan had a say.
+
+    Each graph has a name, and so a cache, of its own. The same command then repeats no work.
+    """
+
+    graph_of: Callable[..., Workflow]
+    scans: Sequence[Scan]
+    settings: Settings
+    name: str
+    faulty: list[LeftOut] = field(default_factory=list)
+
+    def __call__(self, outputs: Values) -> Workflow | None:
+        found = {each.scan: each for each in outputs["faulty"]}
+        kept = [scan for scan in self.scans if str(scan) not in found]
+        if not found or not (
+            any(each.is_late for each in found.values())
+            # The method and the atlas's gradient table were chosen before any scan was read.
+            or settings_for_cohort(self.settings, kept)
+            != settings_for_cohort(self.settings, self.scans)
+        ):
+            return None
+        self.scans, self.faulty = kept, [*self.faulty, *found.values()]
+        name = f"{self.name}_without_{len(self.faulty)}"
+        return self.graph_of(scans=kept, faulty=self.faulty, name=name)
+
+
+def run_participants(
+    call: Call,
+    graph_of: Callable[..., Workflow],
+    source: Location,
+    out: Location,
+    *,
+    selection: Selection,
+    covariates: Location | None,
+    others: Iterable[Location | None],
+    work_dir: Location | None,
+    settings: Settings,
+    stated: Collection[str],
+    engine: Engine,
+    progress: Progress | None,
+) -> Path:
+    """Do only the work that no other scan affects, and return the work folder that holds it.
+
+    That is the start of the same graph, so a later `run_study` finds it cached. The arguments are
+    as there, but `graph_of` must accept a single scan.
+    """
+    given = [Path(other).resolve() for other in others if other is not None]
+    with work_folder(work_dir, Path(out).resolve(), engine, given, must_last=True) as work:
+        scans, unusable = _listed(call, source, selection, covariates, settings, progress)
+        sound, excluded = _vetted(source, scans, unusable, settings, progress, averaged=False)
+        log_warnings(f"{name} was left out: {cause}" for name, cause in excluded.items())
+        # These choices need the whole cohort to make sense, and change no scan's own work.
+        sound = [replace(scan, weight=1) for scan in sound]
+        settings = _with_relative_patterns(settings, Path(source))
+        settings = settings.changed({"outputs.fixels": False})
+        workflow = graph_of(scans=sound, settings=settings, nprocs=engine.cores)
+        require_memory(workflow, engine)
+        subjects = sorted({scan.id.subject_name for scan in sound})
+        name = f"participants_{stable_hash(' '.join(subjects)):x}"
+        with working_in(work, call, subjects), timed("all stages"):
+            run_graph(workflow, work, engine, progress, scans_only_as=name)
+    return work
+
+
+def _listed(
+    call: Call,
+    source: Location,
+    selection: Selection,
+    covariates: Location | None,
+    settings: Settings,
+    progress: Progress | None,
+) -> tuple[list[Scan], dict[str, str]]:
     if progress:  # Listing a large study on a network disk takes minutes.
         progress("reading the input", 0, 1)
-    scans, excluded = surveyed(source, selection, anatomy=anatomy, maps=maps)
-    work = Path(work_dir or f"{folder}.work").resolve()
-    if work.is_relative_to(folder):
-        raise InputError(f"{work}: the work folder must lie outside the atlas folder")
-    given = [Path(other).resolve() for other in others if other is not None]
-    for place in given:
-        if folder.is_relative_to(place) or work.is_relative_to(place):
-            raise InputError(f"{place}: this is an input, so nothing may be written into it")
-    require_ours(folder, command, [*given, *(file for scan in scans for file in scan.files)])
-    require_writable(work)
+    anatomy, maps = settings.features.anatomy_weight > 0, settings.outputs.further_maps
+    earlier = []
+    if atlas := call.paths.get("atlas"):
+        with suppress(InputError):  # A damaged atlas is refused when the graph is laid out.
+            earlier = [scan.record for scan in Atlas(atlas).scans]
+        out = Path(call.arguments["out"]).resolve()
+        earlier += stored_scans(out, Manifest.read(out))
+    return surveyed(
+        source, selection, anatomy=anatomy, maps=maps, covariates=covariates, earlier=earlier
+    )
+
+
+def _with_relative_patterns(settings: Settings, source: Path) -> Settings:
+    """Record the patterns of further maps as from the input's folder, once the maps are found."""
+    root = source if source.is_dir() else source.parent
+    patterns = []
+    for text in settings.outputs.further_maps:
+        name, _, pattern = with_relative_path(text, root).partition("=")
+        # A pattern without a folder would be matched beside each scan.
+        patterns.append(f"{name}={'./' if '/' in text and '/' not in pattern else ''}{pattern}")
+    return settings.changed({"outputs.further_maps": patterns}) if patterns else settings
+
+
+def _dropped_by(selection: Selection, unusable: Iterable[str]) -> Callable[[Scan], bool]:
+    """Make the test of whether a scan is excluded by name, or is listed but cannot be used."""
+    faulty = {name.partition(" ")[0] for name in unusable}  # A table's row has its line after it.
+    return lambda scan: selection.excludes(scan) or str(scan) in faulty
+
+
+def _vetted(
+    source: Location,
+    scans: Sequence[Scan],
+    unusable: dict[str, str],
+    settings: Settings,
+    progress: Progress | None,
+    *,
+    averaged: bool,
+) -> tuple[list[Scan], dict[str, str]]:
+    """Check the scans' files. Returns the sound scans, and why each other one is left out."""
     announce = progress if progress and len(scans) >= _SLOW_TO_START else lambda *_: None
     announce(f"checking {len(scans)} scans", 0, 1)
     problems = problems_of(
         scans, settings.method, lambda done: announce(f"checked {done} of {len(scans)} scans", 0, 1)
     )
     sound = [scan for scan, cause in zip(scans, problems, strict=True) if not cause]
-    fewest = 2 if command == "build" else 1
-    if not settings.template.skip_failed or len(sound) < fewest:
-        raise_all([*excluded.values(), *problems])
-    excluded |= {str(scan): cause for scan, cause in zip(scans, problems, strict=True) if cause}
+    if not settings.template.skip_failed or len(sound) < (2 if averaged else 1):
+        raise_all([*unusable.values(), *problems])
     with blaming(Path(source).absolute()):
-        require_cohort(sound, averaged=command == "build")
+        require_cohort(sound, averaged=averaged)
     announce("laying out the graph", 0, 1)
-    workflow = graph_of(scans=sound, settings=settings, excluded=excluded, nprocs=engine.cores)
-    require_free(folder, claimed_names(folder, sound, settings))
-    if settings.outputs.fixels:
-        require_free(folder, foreseen_names(sound))
-    if atlas := call.paths.get("atlas"):  # Its template's files are copied.
-        copied = read_atlas(atlas)[0].folder_files
-        require_free(folder, ["/".join(file.parts[-3:]) for file in copied])
-    require_memory(workflow, engine)
-    edits = {
-        PROVENANCE: partial(call.add_to, scans=scans),
-        ".bidsignore": partial(_keep_lines, folder / ".bidsignore"),
-    }
-    with _naming_a_full_disk(work), locked(work, inside=True), locked(folder):  # noqa: SIM117
-        with run_logged_to(work / LOG_FILE):
-            logging.getLogger("dwiatlas").info("version %s: %s", __version__, call.text)
-            log_warnings(call.omissions(folder) if command == "build" else ())
-            with timed("all stages"):
-                files = run_graph(workflow, work, engine, progress)
-            with _naming_a_full_disk(folder), timed("publishing"):
-                publish(files, folder, command, recorded_digests(files), edits)
-    return folder
-
-
-def require_memory(workflow: Workflow, engine: Engine) -> None:
-    """Refuse a graph whose largest step cannot fit in this machine, even with nothing beside it.
-
-    A `mem_gb` above the machine's memory counts in its place. On a cluster the scheduler decides.
-    """
-    if not engine.is_local:
-        return
-    needed = max(workflow.get_node(name).mem_gb for name in workflow.list_node_names())
-    at_hand = max(allotted_gb(), engine.mem_gb)
-    forecast = f"process is forecast to need {needed:.1f} GB of memory, and has {at_hand:.1f} GB"
-    if needed > _FORECAST_SLACK * at_hand:
-        raise InputError(
-            f"one {forecast}; use a larger machine or a coarser --voxel-size, or to try all the "
-            f"same, give --mem-gb {needed + 0.5:.0f}"
-        )
-    if needed > at_hand:
-        log_warnings([f"One {forecast}. The run may be killed."])
-
-
-def _keep_lines(earlier: Path, new: Path) -> None:
-    """A user who keeps files in an atlas lists them in its `.bidsignore`."""
-    ours = new.read_bytes().splitlines()
-    theirs = earlier.read_bytes().splitlines() if earlier.is_file() else []
-    new.write_bytes(b"\n".join([*ours, *(line for line in theirs if line not in ours), b""]))
-
-
-@contextmanager
-def _naming_a_full_disk(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        raise full_disk(folder) from None
+    faulty = {str(scan): cause for scan, cause in zip(scans, problems, strict=True) if cause}
+    return sound, unusable | faulty

@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(arguments: list[str] | None) -> dict[str, Any]:
-    """The "command", and the arguments that were given for its function."""
+    """Return the "command", and the arguments that were given for its function."""
     parser = _Parser(prog="dwiatlas", description="Unbiased group atlases from diffusion MRI.")
     parser.add_argument("--version", action="version", version=f"dwiatlas {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -34,11 +34,16 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
         ("add", _add, "bring new scans into a finished atlas"),
         ("measure", _measure, "register an atlas to a standard brain, and tabulate its regions"),
         ("stratify", _stratify, "make templates by age or by group from a finished atlas"),
+        ("harmonise", _harmonise, "remove the effects of sites and scanners from an atlas"),
         ("fit", _fit, "mask one scan, and fit its FODs or ODFs"),
         ("register", _register, "register one image to another"),
         ("apply", _apply, "resample an image through a warp"),
     ):
         grammar(command := commands.add_parser(name, help=purpose))
+        if name not in ("check", "apply"):
+            command.add_argument(
+                "--replace", action="store_true", help="consent to lose what is in OUT"
+            )
         command.add_argument(
             "--nprocs", type=int, metavar="N",
             help="cores to use (default: all that are allotted; on a cluster, 1 a job)",
@@ -53,13 +58,15 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
         options["level"] = _level_after_flags(options, unknown)
     if unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    if (level := options.pop("level", "group")) != "group":
-        parser.error(f"an atlas is built at the 'group' level, not {level!r}")
+    if options.get("level") == "group":
+        del options["level"]
+    elif options.get("level", "participant") != "participant":
+        parser.error(f"the level must be 'group' or 'participant', not {options['level']!r}")
     return options
 
 
 def _with_command(words: list[str], commands: Collection[str]) -> list[str]:
-    """A BIDS App is called as BIDS OUT LEVEL, with no command. That means "build"."""
+    """Put "build" before a BIDS App's arguments, BIDS OUT LEVEL, which name no command."""
     first = next((word for word in words if not word.startswith("-")), None)
     is_bids_app = first not in commands and any(word in _LEVELS for word in words[2:])
     return ["build", *words] if is_bids_app else words
@@ -70,24 +77,29 @@ def _level_after_flags(options: dict[str, Any], unknown: list[str]) -> str:
     if unknown and unknown[0] in _LEVELS:
         return unknown.pop(0)
     source = Path(options["source"])
-    if source.is_dir() and not (source / "sub-group").exists():
-        for values in options.values():
-            if isinstance(values, list) and values[1:][-1:] == ["group"]:
-                return str(values.pop())
+    for values in options.values() if source.is_dir() else ():
+        last = values[-1] if isinstance(values, list) and values[1:] else None
+        if last in ("group", "participant") and not (source / f"sub-{last}").exists():
+            return str(values.pop())
     return "group"
 
 
 def _demo(command: _Parser) -> None:
     command.add_argument("out", metavar="OUT", help="the atlas folder to write")
     command.add_argument(
-        "--study", metavar="KIND", help="only write the tutorial's study: patients or visits"
+        "--study", metavar="KIND", help="only write a tutorial study: patients, visits or sites"
     )
 
 
 def _build(command: _Parser) -> None:
     _check(command)
     command.add_argument("out", metavar="OUT", help="the atlas folder to write")
-    command.add_argument("level", nargs="?", metavar="group", help="for the BIDS App form")
+    command.add_argument(
+        "level",
+        nargs="?",
+        metavar="LEVEL",
+        help="group (the default), or participant for only each scan's own work",
+    )
     command.add_argument("--name", metavar="LABEL", help="the template's name (default: group)")
     _gradients(command)
     command.add_argument(
@@ -109,7 +121,7 @@ def _build(command: _Parser) -> None:
         help="only rotate and shift the template onto this brain; to warp it, see measure",
     )
     _responses(command)
-    _running(command)
+    _study(command)
 
 
 def _check(command: _Parser) -> None:
@@ -122,6 +134,7 @@ def _check(command: _Parser) -> None:
         "--subset", type=int, metavar="N", help="average N subjects, then register everyone"
     )
     _selection(command)
+    _faults(command)
 
 
 def _add(command: _Parser) -> None:
@@ -130,7 +143,8 @@ def _add(command: _Parser) -> None:
     command.add_argument("out", metavar="OUT", help="the folder for the new scans")
     _settings(command, "outputs.unoriented=true")
     _selection(command)
-    _running(command)
+    _faults(command)
+    _study(command)
 
 
 def _measure(command: _Parser) -> None:
@@ -145,7 +159,20 @@ def _measure(command: _Parser) -> None:
     command.add_argument(
         "--names", metavar="FILE", help="their look-up table: BIDS's, FreeSurfer's, MRIcron's..."
     )
+    command.add_argument(
+        "--labels-in-template", action="store_true",
+        help="declare that the labels were made for this template, and not for a standard brain",
+    )  # fmt: skip
+    command.add_argument(
+        "--sides", choices=["swap", "keep"],
+        help="what to do with names that say left for a region on the right, or the reverse",
+    )  # fmt: skip
+    command.add_argument(
+        "--map", dest="maps", action="append", metavar="NAME=PATTERN",
+        help="also measure a map in each scan's own space, such as 'ndi=noddi/{scan}_ndi.nii.gz'",
+    )  # fmt: skip
     _settings(command, "scalar.field_sigma=1")
+    _running(command)
 
 
 def _stratify(command: _Parser) -> None:
@@ -168,6 +195,20 @@ def _stratify(command: _Parser) -> None:
     kind.add_argument(
         "--continuous", dest="categorical", action="store_false", help="they are a quantity"
     )
+    _running(command)
+
+
+def _harmonise(command: _Parser) -> None:
+    command.add_argument("atlas", metavar="ATLAS", help="a finished atlas, which stays as it is")
+    command.add_argument("out", metavar="OUT", help="the folder for the harmonised atlas")
+    command.add_argument(
+        "--by", metavar="COLUMN", help="names each scan's site (default: site, or the sidecars)"
+    )
+    command.add_argument(
+        "--keep", nargs="+", action="extend", metavar="COLUMN",
+        help="the covariates whose effects must stay (default: group, age and sex)",
+    )  # fmt: skip
+    _running(command)
 
 
 def _fit(command: _Parser) -> None:
@@ -181,7 +222,7 @@ def _fit(command: _Parser) -> None:
     _responses(command)
     _preset(command)
     _settings(command, "recon.order=6")
-    _correct_axes(command)
+    _faults(command)
 
 
 def _register(command: _Parser) -> None:
@@ -198,7 +239,7 @@ def _register(command: _Parser) -> None:
         help="what an image without gradient files beside it holds: SH, or one volume such as a T1",
     )  # fmt: skip
     _sh_basis(command)
-    _correct_axes(command)
+    _faults(command)
 
 
 def _apply(command: _Parser) -> None:
@@ -225,6 +266,14 @@ def _apply(command: _Parser) -> None:
         "--reference", metavar="IMAGE", help="the output's grid (default: the last warp's)"
     )
     command.add_argument(
+        "--matrix-format", choices=["mrtrix", "flirt"],
+        help="whose an affine is, if its file holds only numbers",
+    )  # fmt: skip
+    command.add_argument(
+        "--no-direction-check", dest="check_direction", action="store_false",
+        help="use the transforms as given, though their direction or order seems wrong",
+    )  # fmt: skip
+    command.add_argument(
         "--no-reorient", dest="reorient", action="store_false", help="do not reorient SH or tensors"
     )
     command.add_argument(
@@ -234,6 +283,7 @@ def _apply(command: _Parser) -> None:
     _sh_basis(command)
     _gradients(command)
     _settings(command, "resample.interpolation=cubic")
+    _faults(command)
 
 
 def _sh_basis(command: _Parser) -> None:
@@ -243,9 +293,14 @@ def _sh_basis(command: _Parser) -> None:
     )  # fmt: skip
 
 
-def _correct_axes(command: _Parser) -> None:
+def _faults(command: _Parser) -> None:
     command.add_argument(
         "--correct-axes", action="store_true", help="mend mirrored or swapped gradient axes"
+    )
+    command.add_argument(
+        "--keep-flagged",
+        action="store_true",
+        help="use scans with a fault, whose results are wrong",
     )
 
 
@@ -261,7 +316,7 @@ def _preset(command: _Parser) -> None:
     command.add_argument(
         "--preset",
         metavar="NAME",
-        help="default, fast, rigid, affine, geng2011, features-paper or dsi-paper",
+        help="default, fast, rigid, affine, geng2011, features-paper, fbf-paper or dsi-paper",
     )
 
 
@@ -292,6 +347,10 @@ def _gradients(command: _Parser) -> None:
 
 def _selection(command: _Parser) -> None:
     command.add_argument(
+        "--covariates", metavar="FILE",
+        help="a table of group, age and so on, or a BIDS folder (default: participants.tsv)",
+    )  # fmt: skip
+    command.add_argument(
         "--map", dest="maps", action="append", metavar="NAME=PATTERN",
         help="carry another tool's map along, such as 'ndi=derivatives/noddi/{scan}_ndi.nii.gz'",
     )  # fmt: skip
@@ -309,14 +368,17 @@ def _selection(command: _Parser) -> None:
     )  # fmt: skip
 
 
-def _running(command: _Parser) -> None:
+def _study(command: _Parser) -> None:
     command.add_argument(
         "--fixels", action="store_true", help="also each scan's fibre density and cross-section"
     )
-    _correct_axes(command)
     command.add_argument(
         "--skip-failed", action="store_true", help="go on without scans that fail, and name them"
     )
+    _running(command)
+
+
+def _running(command: _Parser) -> None:
     command.add_argument("--work-dir", metavar="DIR", help="for cached steps (default: OUT.work)")
     command.add_argument("--mem-gb", type=float, metavar="GB", help="default: 90%% of the allotted")
     command.add_argument("--engine", help="nipype (the default) or pydra")

@@ -31,7 +31,8 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         options = parse(words)
         logger.setLevel(logging.INFO if options.pop("verbose", False) else logging.WARNING)
-        print(_run(options, words))
+        # A path need not be Unicode. Standard error escapes such bytes by itself.
+        print(_run(options, words).encode(errors="backslashreplace").decode())
     except Exception as error:
         if not isinstance(error, DwiatlasError) and lacks_memory(error):
             error = out_of_memory(str(error) if isinstance(error, MemoryError) else "")
@@ -61,13 +62,13 @@ def _run(options: dict[str, Any], words: list[str]) -> str:
         options["settings"] = dict(map(parse_override, options["settings"]))
     if "plugin_args" in options:
         options["plugin_args"] = dict(chain(*map(_plugin_arguments, options["plugin_args"])))
-    is_local = command in ("build", "add", "demo") and not options.get("plugin")
+    is_local = command in ("build", "add", "demo", "harmonise") and not options.get("plugin")
     # Under `ulimit -v` the imports may not fit. Here that is one message; there, a traceback.
     is_limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
     if is_local and options.get("nprocs") != 1 and not is_limited:
         start_early()
     function = _imported(command)
-    from dwiatlas.io.provenance import from_command_line  # Slow before `_imported`, quick after.
+    from dwiatlas.atlas.provenance import from_command_line  # Slow before `_imported`, quick after.
 
     with from_command_line(["dwiatlas", *words]), timed(f"{command} in all"):
         if command == "check":
@@ -76,12 +77,12 @@ def _run(options: dict[str, Any], words: list[str]) -> str:
             return f"Done: {function(**options)}"
         with progress_display() as progress:
             folder = function(**options, progress=progress)
-    has_report = command != "register" and "study" not in options
+    has_report = command != "register" and not options.keys() & {"study", "level"}
     return f"Done. Open {folder / 'report.html'}" if has_report else f"Done: {folder}"
 
 
 def _imported(command: str) -> Any:
-    """The command's function. What its imports make lives to the end, so is never collected."""
+    """Import the command's function, with garbage collection off: all that it makes is kept."""
     gc.disable()
     try:
         return getattr(dwiatlas, command)

@@ -9,7 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 @contextmanager
 def progress_display() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal; in a log, a line at each tenth of the way."""
+    """Give a callback that shows a bar on a terminal, and in a log a line for each tenth."""
     console = Console(stderr=True)
     if not console.is_terminal:
         shown = {0}

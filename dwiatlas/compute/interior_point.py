@@ -20,17 +20,17 @@ from dwiatlas.compute.jit import helper, kernel
 from dwiatlas.compute.lanes import Lanes, fill16, larger, load16, sqrt, store
 
 _LANES = 16
-_ROWS = 6  # Of a product, made at once: as many sums as the registers of AVX2 hold.
+_ROWS = 6  # The rows of a product that are formed at once: as many as AVX2's registers hold.
 _STEPS = 9
 _START_GAP = 5e-5  # The first s z, for a target of unit length. Like `_STEPS`, it suits CSD.
-_MOST_STIFFNESS = 1e4  # Of any z / s. With more, float32 cannot solve the normal equations.
+_MOST_STIFFNESS = 1e4  # The largest z / s. With more, float32 cannot solve the normal equations.
 _TO_BOUNDARY = np.float32(0.99)  # The part of the way to s = 0 or z = 0 that a step may go.
 _LEAST_PIVOT = np.float32(1e-6)  # Relative to its diagonal entry, which float32 can still resolve.
 
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedFit:
-    """What the problems share, laid out for the kernel. `of` makes one."""
+    """The matrices that all the problems share, laid out for the kernel. Make one with `of`."""
 
     forward: Array
     tables: tuple[Any, ...]
@@ -60,7 +60,7 @@ class ConstrainedFit:
         return cls(dense(forward), (*matrices, sums, dense(start), dense(constraints @ start)))
 
     def binding(self, targets: Array) -> Array:
-        """For each of the targets, (N, values), flag the constraints that seem to bind, (N, M)."""
+        """Flag the constraints that seem to bind, (N, M), for each of the targets, (N, values)."""
         *_, products, _, start, slacks = self.tables
         lengths = np.linalg.norm(targets, axis=1, keepdims=True)
         pulls = dense(targets / np.maximum(lengths, 1e-30) @ self.forward)
@@ -160,13 +160,13 @@ def _multiply_sparse(matrix: tuple[Array, ...], values: Array, out: Array) -> No
 
 @helper
 def _row_start(row: int) -> int:
-    """Where a row starts in a lower triangle that is packed row by row."""
+    """Return the index at which a row starts, in a lower triangle that is packed row by row."""
     return row * (row + 1) // 2
 
 
 @helper
 def _row_products(lower: Array, p: int, q: int, u: int, v: int, length: int) -> tuple[Lanes, ...]:
-    """The dot products p.u, p.v, q.u and q.v of four rows, which are given by their starts."""
+    """Compute the dot products p.u, p.v, q.u and q.v of four rows, given by their starts."""
     pu = pv = qu = qv = fill16(0)
     for k in range(length):
         pu += _row(lower, p + k) * _row(lower, u + k)

@@ -1,6 +1,7 @@
 """The files of a compiled kernel, laid out so that many machines can write them at once."""
 
-import pickle
+import os
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -9,28 +10,46 @@ from typing import Any
 import numba
 import xxhash
 from numba.core.caching import IndexDataCacheFile, UserProvidedCacheLocator
+from numba.core.funcdesc import FunctionDescriptor
 from numba.core.registry import cpu_target
 
 
 class ByContent(UserProvidedCacheLocator):
-    """A cache locator that ignores the source's path and time: the folder's digest covers both."""
+    """A cache locator that ignores the source's path and time: the folder's digest covers both.
+
+    In a shared cache, a subfolder may belong to another user. The kernels then go into a folder of
+    this user's own beside it.
+    """
+
+    def __init__(self, function: Callable[..., Any], source: str) -> None:
+        super().__init__(function, source)
+        try:
+            super().ensure_cache_path()
+        except OSError:
+            *root, digest, processor = Path(self.get_cache_path()).parts
+            self._cache_path = str(Path(*root, f"user-{os.getuid()}", digest, processor))
+
+    def ensure_cache_path(self) -> None:
+        """Make the folder if possible. A kernel that cannot be kept only costs time."""
+        with suppress(OSError):
+            super().ensure_cache_path()
 
     @classmethod
     def get_suitable_cache_subpath(cls, _source: str) -> str:
-        """A folder for each version of Numba and type of processor."""
+        """Return a folder name for this version of Numba and this type of processor."""
         return f"{numba.__version__}-{_processor()}"
 
     def get_source_stamp(self) -> int:
-        """The same for every file."""
+        """Return a constant, so that a source file's time does not invalidate the cache."""
         return 0
 
 
 class BySignature:
-    """Takes the place of Numba's one index for a function, with one for each of its signatures.
+    """An index of compiled code with a file for each signature, in place of Numba's shared one.
 
-    In a common index, two processes can give two signatures the same number, and one signature then
-    runs the other's code. Here all that write a file write the same, by renaming. So no lock is
-    needed, which not every shared disk would honour.
+    With a shared index, two processes can give two signatures the same number, and one signature
+    then runs the other's code. Here every process that writes a file writes the same content, and
+    renames it into place. So no lock is needed, which not every shared disk would honour.
 
     Parameters
     ----------
@@ -42,17 +61,23 @@ class BySignature:
         self._index = Path(common._index_path)
 
     def load(self, key: object) -> Any:
-        """The compiled code, or None if it is missing or damaged."""
+        """Return the compiled code, or None if it is missing or cannot be read.
+
+        Unpickling a damaged file can raise any error, or give any object. The index is then
+        emptied, so that the code can be saved again.
+        """
+        files = self._files(key)
+        with suppress(Exception):
+            code = files.load(key)
+            if code is None or isinstance(code[1], FunctionDescriptor):
+                return code
         with suppress(OSError):
-            try:
-                return self._files(key).load(key)
-            except (EOFError, pickle.UnpicklingError):
-                self._files(key).flush()
+            files.flush()
         return None
 
     def save(self, key: object, code: Any) -> None:
-        """Keep the compiled code, if the disk has room."""
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
+        """Keep the compiled code if possible. A full disk or a damaged index only costs time."""
+        with suppress(Exception):
             self._files(key).save(key, code)
 
     def flush(self) -> None:
@@ -67,6 +92,9 @@ class BySignature:
 
 @cache
 def _processor() -> str:
-    """Its name is not enough: a virtual machine or a BIOS can turn features off."""
+    """Return a name for the processor that covers its enabled features.
+
+    Its model name is not enough, since a virtual machine or a BIOS can turn features off.
+    """
     target = _, name, _ = cpu_target.target_context.codegen().magic_tuple()
     return f"{name or 'generic'}-{xxhash.xxh32_hexdigest(repr(target).encode())}"

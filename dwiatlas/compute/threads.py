@@ -4,14 +4,16 @@ Kernels write disjoint slices, so results do not depend on that number.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _PIECES_PER_THREAD = 4
 _budget: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("budget", default=None)
@@ -30,12 +32,18 @@ def thread_budget(threads: int) -> Iterator[None]:
 
     BLAS is limited to one thread there, because its rounding changes with the number of threads.
     """
-    with ThreadPoolExecutor(threads) as pool, threadpool_limits(1):
+    with ThreadPoolExecutor(threads) as pool, _libraries(len(sys.modules)).limit(limits=1):
         token = _budget.set((threads, pool) if threads > 1 else None)
         try:
             yield
         finally:
             _budget.reset(token)
+
+
+@lru_cache(maxsize=1)
+def _libraries(_imported_modules: int) -> ThreadpoolController:
+    """Find the loaded BLAS and OpenMP libraries. That is slow, and only an import adds one."""
+    return ThreadpoolController()
 
 
 def parallel_for(function: Callable[..., None], count: int, *args: Any, grain: int = 1) -> None:

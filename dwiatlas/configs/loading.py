@@ -1,4 +1,4 @@
-"""Settings from a preset, a file and single overrides, and back to TOML."""
+"""Loading settings from a preset, a file and single overrides, and writing them as TOML."""
 
 import difflib
 import tomllib
@@ -11,13 +11,18 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
+from dwiatlas.configs.registry import method_names
 from dwiatlas.configs.settings import Settings, added_sections
 from dwiatlas.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The version of the atlas folder's layout and of its `config.toml`."""
 
-# A format, and those before it, built their atlases as these values would where they say nothing.
+RETIRED = frozenset({"template.lot_size"})
+"""The settings of earlier releases that a file may still hold. They are ignored there."""
+
+# Where a file of this format or an older one lacks a setting, its atlas was built as with this
+# value, and not with today's default.
 _RECIPES: dict[int, dict[str, Any]] = {
     2: {
         "demons": {"rigidity": 1.4, "focus": 0.0},
@@ -37,12 +42,12 @@ _PRESETS = files("dwiatlas.configs") / "presets"
 
 
 def preset_names() -> list[str]:
-    """The names that `--preset` takes."""
+    """Return the names that `--preset` takes."""
     return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())
 
 
 def default_values() -> dict[str, Any]:
-    """The default of every setting by its dotted name, including those that methods add."""
+    """Return the default of every setting by its dotted name, including those that methods add."""
     added = {name: section.model_dump() for name, section in added_sections().items()}
     return dict(flattened(Settings().model_dump() | added))
 
@@ -100,7 +105,8 @@ def load_settings(
     for origin, layer in layers:
         for name, value in flattened(layer):
             if name not in known:
-                raise InputError(f"{origin}: unknown setting {name!r}{_suggestion(name, known)}")
+                hint = _suggestion(name, known, nested.get("method"))
+                raise InputError(f"{origin}: unknown setting {name!r}{hint}")
             if isinstance(known[name], tuple) and isinstance(value, int | float | str):
                 value = [value]
             section, _, key = name.rpartition(".")
@@ -138,7 +144,7 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def to_toml(settings: Settings) -> str:
-    """The text of a `config.toml`, from which `load_settings` makes equal settings."""
+    """Return the text of a `config.toml`, from which `load_settings` makes equal settings."""
     return tomli_w.dumps({"format_version": FORMAT_VERSION, **settings.model_dump()})
 
 
@@ -156,7 +162,7 @@ def _read(content: bytes) -> dict[str, Any]:
 
 
 def _read_file(path: Path) -> dict[str, Any]:
-    """A file's settings, brought up to the current format."""
+    """Read a file's settings by dotted name, and bring them up to the current format."""
     try:
         values = _read(path.read_bytes())
     except OSError as error:
@@ -172,10 +178,13 @@ def _read_file(path: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade dwiatlas"
         )
     layers = [recipe for last, recipe in _RECIPES.items() if version <= last]
-    return {name: value for layer in (*layers, values) for name, value in flattened(layer)}
+    merged = {name: value for layer in (*layers, values) for name, value in flattened(layer)}
+    return {name: value for name, value in merged.items() if name not in RETIRED}
 
 
-def _suggestion(name: str, known: Mapping[str, Any]) -> str:
+def _suggestion(name: str, known: Mapping[str, Any], method: object) -> str:
+    if name.partition(".")[0] == method and method not in method_names():
+        return f"; if {method} is a method of your own, import its module first"
     same_key = [other for other in known if other.endswith(f".{name.rpartition('.')[2]}")]
     near = same_key or difflib.get_close_matches(name, known, 1, 0.5)
     return f"; did you mean {' or '.join(near)}?" if near else ""

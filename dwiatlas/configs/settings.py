@@ -1,11 +1,11 @@
-"""Every setting, with its default. `docs/settings.md` says more about each.
+"""Every setting, with its default. `docs/settings.md` explains each to users.
 
 Unless a unit is given, a length is in voxels of the level that is being registered.
 """
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn, Self, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -18,23 +18,53 @@ from pydantic import (
 )
 
 from dwiatlas.configs.map_names import require_map_name
+from dwiatlas.configs.registry import method_names, registered_method
 from dwiatlas.errors import InputError
-
-if TYPE_CHECKING:
-    from dwiatlas.methods import Method
 
 Order = Literal[2, 4, 6, 8]
 Positive = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0, le=20)]
 
+USER_SETTINGS = frozenset({
+    "method", "recon.model", "recon.order", "fbf.table",
+    "inputs.correct_axes", "inputs.keep_flagged", "inputs.unweighted_b", "inputs.trim_masks",
+    "normalise.bias_order", "recon.sh_basis", "recon.sh_frame",
+    "template.voxel_size", "template.rounds", "template.average", "template.symmetric",
+    "template.sharpen", "template.subset_size", "template.skip_failed",
+    "affine.rigid", "affine.search", "features.anatomy_weight",
+    "resample.reorientation", "resample.interpolation",
+    "outputs.name", "outputs.warped", "outputs.unoriented", "outputs.native", "outputs.jacobian",
+    "outputs.maps", "outputs.itk", "outputs.subject_templates", "outputs.further_maps",
+    "outputs.export", "outputs.fixels", "fixels.threshold", "fixels.columns",
+    "fixels.session_order", "covariates.keep",
+})  # fmt: skip
+"""The settings that users choose. All others tune a fit or an optimiser, and are listed apart."""
+
+
+class UndeclaredSettingError(RuntimeError):
+    """Code read a setting that `Settings.restricted_to` had left out. That is a bug in the code.
+
+    It is no `AttributeError`, which `hasattr` and templates would swallow.
+    """
+
 
 class Section(BaseModel):
     """One table of `config.toml`. It is immutable, and refuses unknown keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
         return self  # Nipype copies each node's inputs, for every scan.
+
+    if not TYPE_CHECKING:  # Or mypy would accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            # Python calls this only for a missing attribute, as a restricted copy has.
+            if name in type(self).model_fields:
+                _refuse_undeclared(type(self), name)
+            return super().__getattr__(name)
 
 
 class InputSettings(Section):
@@ -42,6 +72,8 @@ class InputSettings(Section):
 
     correct_axes: bool = False
     """Mend gradient axes that fibre coherence shows to be mirrored or swapped."""
+    keep_flagged: bool = False
+    """Use every scan, even one with a fault that makes its results wrong."""
     unweighted_b: Annotated[float, Field(ge=50)] | Literal["auto"] = "auto"
     """The b-value up to which a volume counts as b=0. With "auto" the signal decides."""
     trim_masks: bool = True
@@ -56,7 +88,7 @@ class NormaliseSettings(Section):
 
 
 class ReconSettings(Section):
-    """The model that is fitted to each scan, and the conventions of ready SH images."""
+    """The model that is fitted to each scan, and the conventions of precomputed SH images."""
 
     model: Literal["csd", "qball", "csa"] = "csd"
     """Multi-tissue CSD, q-ball, or the constant-solid-angle ODF."""
@@ -69,7 +101,7 @@ class ReconSettings(Section):
     sh_basis: Literal["mrtrix", "tournier07-legacy", "descoteaux07", "descoteaux07-legacy"] = (
         "mrtrix"
     )
-    """The basis of ready SH images."""
+    """The basis of precomputed SH images."""
     sh_frame: Literal["scanner", "bvec", "voxel"] = "scanner"
     """The axes that their coefficients refer to."""
 
@@ -90,7 +122,7 @@ class AffineSettings(Section):
 
 
 class FeatureSettings(Section):
-    """Which channels of an SH image drive registration, and how strongly."""
+    """Which channels of an SH image are compared. This is not the method `features`."""
 
     order: Order = 4
     """The highest SH order that is compared."""
@@ -116,7 +148,7 @@ class Schedule(Section):
     levels: tuple[Annotated[int, Field(ge=1, le=16)], ...] = (4, 2, 1)
     """Each level's voxel size, as a multiple of the template's."""
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (40, 40, 30)
-    """The most iterations at each level."""
+    """The greatest number of iterations at each level."""
 
     @model_validator(mode="after")
     def _one_count_a_level(self) -> Self:
@@ -283,7 +315,7 @@ class TemplateSettings(Section):
     voxel_size: Positive | Literal["auto"] = "auto"
     """In mm. "auto" is the finest scan's, but at least 2/3 of the cohort's median."""
     rounds: Annotated[int, Field(ge=0, le=30)] = 7
-    """The most non-linear rounds; 0 gives an affine template."""
+    """The greatest number of non-linear rounds; 0 gives an affine template."""
     tolerance: Annotated[float, Field(ge=0)] = 0.1
     """Stop once a round at the finest level moves the warps by fewer voxels (RMS)."""
     average: Literal["mean", "median"] = "mean"
@@ -300,19 +332,29 @@ class TemplateSettings(Section):
     """Give those scans one more round, and their warps less smoothing, since they truly match."""
     subset_size: Annotated[int, Field(ge=0)] = 0
     """Average this many subjects, then register the rest to the result; 0 averages all."""
-    lot_size: Annotated[int, Field(ge=2)] = 200
-    """A cohort of more scans is added up in lots, side by side. It changes only the rounding."""
     skip_failed: bool = False
     """Leave out a scan that fails, and go on."""
 
 
 class FixelSettings(Section):
-    """What `outputs.fixels` writes. Apart from `outputs`, so that a change resamples no scan."""
+    """How `outputs.fixels` finds fixels and makes its designs.
+
+    It is a section of its own, so that changing it does not resample the scans again.
+    """
 
     threshold: Positive = 0.1
     """The least amplitude at the peak of an FOD's lobe that makes it a fixel."""
     columns: tuple[str, ...] = ()
-    """The covariates in the designs. By default, all that can be used."""
+    """The covariates to test in the designs. By default, the group, the age and the sex."""
+    session_order: tuple[str, ...] = ()
+    """The sessions' labels in the order of time, where no date or age shows it."""
+
+
+class CovariateSettings(Section):
+    """Which of a study's covariates are copied into the outputs."""
+
+    keep: tuple[str, ...] = ()
+    """The columns to copy although they can identify a person, such as a date of birth."""
 
 
 class OutputSettings(Section):
@@ -369,8 +411,6 @@ class Settings(Section):
     >>> settings = Settings().changed({"demons.field_sigma": 1.0, "recon.order": 4})
     >>> settings.demons.field_sigma
     1.0
-    >>> settings.only("recon").demons.field_sigma
-    0.7
     """
 
     model_config = ConfigDict(extra="allow")  # `_validate_added_sections` checks the extras.
@@ -391,11 +431,12 @@ class Settings(Section):
     template: TemplateSettings = TemplateSettings()
     outputs: OutputSettings = OutputSettings()
     fixels: FixelSettings = FixelSettings()
+    covariates: CovariateSettings = CovariateSettings()
 
     @field_validator("method", mode="before")
     @classmethod
     def _require_known_method(cls, name: object) -> object:
-        names = ["auto", *_method_classes()]
+        names = ["auto", *method_names()]
         if name not in names:
             raise ValueError(f"Input should be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}")
         return name
@@ -417,26 +458,26 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _let_the_method_check(self) -> Self:
-        _method_for(self).check_settings()
+        registered_method(self.method)(self).check_settings()
         return self
 
     @property
     def model(self) -> str:
         """The model that gives the atlas's SH image under the chosen method, such as "csd"."""
-        return _method_for(self).model
+        return registered_method(self.method)(self).model
 
     @property
     def reorientation(self) -> str:
         """How the chosen method reorients a warped scan, such as "jacobian"."""
-        return _method_for(self).reorientation_name
+        return registered_method(self.method)(self).reorientation_name
 
     def section(self, kind: type[AnySection]) -> AnySection:
-        """The values of a section that a method has added, given its class."""
+        """Return the values of a section that a method has added, given its class."""
         added = self.model_extra or {}
         return next((found for found in added.values() if type(found) is kind), kind())
 
     def changed(self, values: Mapping[str, object]) -> "Settings":
-        """A copy with new values, given as `{"section.key": value}`.
+        """Return a copy with new values, given as `{"section.key": value}`.
 
         Raises
         ------
@@ -453,33 +494,83 @@ class Settings(Section):
             raise InputError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
 
     def with_table(self, rows: Sequence[Sequence[float]]) -> "Settings":
-        """A copy whose gradient table for the output has these rows of x, y, z, b."""
+        """Return a copy whose gradient table for the output has these rows of x, y, z, b."""
         return self.changed({"fbf.table": rows})
 
-    def only(self, *names: str) -> "Settings":
-        """A copy with all but the named settings at their defaults, so that a cache ignores them.
+    def restricted_to(self, *names: str) -> "Settings":
+        """Return a copy that holds only the named settings. Reading any other raises an error.
+
+        A stage gets such a copy, and its `repr` is part of the cache's key. So a change of another
+        setting does not rerun the stage, and cannot have changed its result.
 
         Parameters
         ----------
         *names : str
             "method", whole sections such as "demons", or single settings such as "recon.order".
+
+        Raises
+        ------
+        KeyError
+            If no setting has one of these names.
+        UndeclaredSettingError
+            If these settings are already restricted, and lack one of them.
+
+        Examples
+        --------
+        >>> seen = Settings().restricted_to("recon.order", "method")
+        >>> seen
+        RestrictedSettings(method='auto', recon=ReconSettings(order=8))
+        >>> seen.changed({"template.rounds": 2}).template.rounds
+        2
         """
-        current: dict[str, Any] = added_sections() | dict(self)
-        kept: dict[str, Any] = {}
-        for name in sorted(names, reverse=True):  # A whole section comes after its keys.
+        known = {name: field.default for name, field in Settings.model_fields.items()}
+        known |= added_sections()
+        keys: dict[str, set[str]] = {}
+        for name in names:
             section, _, key = name.partition(".")
-            value = current[section]
-            if key:
-                so_far = kept.get(section, type(value)())
-                value = so_far.model_copy(update={key: getattr(value, key)})
-            kept[section] = value
-        return Settings.model_validate(kept)
+            fields = getattr(type(known.get(section)), "model_fields", {})
+            if section not in known or (key and key not in fields):
+                raise KeyError(f"no setting {name!r}")
+            keys.setdefault(section, set()).update([key] if key else fields)
+        kept: dict[str, Any] = {}
+        if "method" in keys:
+            kept["method"] = self.method
+            if self.method in added_sections():
+                # Even if it is empty: unpickling it imports the module that defines the method.
+                keys.setdefault(self.method, set())
+        for name in sorted(keys.keys() - {"method"}):
+            kind = type(known[name])
+            values = getattr(self, name) if name in Settings.model_fields else self.section(kind)
+            kept[name] = _holding(kind, {key: getattr(values, key) for key in keys[name]})
+        return _holding(RestrictedSettings, kept)
+
+
+class RestrictedSettings(Settings):
+    """Some of the settings, as `Settings.restricted_to` returns them."""
+
+    def section(self, kind: type[AnySection]) -> AnySection:
+        """Return the declared values of a section that a method has added, given its class."""
+        found = (values for values in (self.model_extra or {}).values() if type(values) is kind)
+        return next(found, _holding(kind, {}))
+
+    def changed(self, values: Mapping[str, object]) -> Settings:
+        """Return a copy with new values, which can be read even if they were not declared."""
+        held: dict[str, Any] = {}
+        for name, value in self:
+            is_section = isinstance(value, Section)
+            held |= {f"{name}.{key}": item for key, item in value} if is_section else {name: value}
+        # The defaults stand in for what is not held, so only the changed sections can be validated.
+        sections = {"method", *(name.partition(".")[0] for name in values)}
+        beside = {name: value for name, value in held.items() if name.partition(".")[0] in sections}
+        valid = Settings().changed({**beside, **values}).restricted_to(*beside, *values)
+        merged = _holding(RestrictedSettings, dict(self) | dict(valid))
+        return merged.restricted_to(*held, *values)
 
 
 def added_sections() -> dict[str, Section]:
-    """The defaults of the sections that methods add, by the method's name."""
+    """Return the defaults of the sections that methods add, by the method's name."""
     # A method that only inherits a section shares it with its parent.
-    declared = {name: vars(kind).get("section") for name, kind in _method_classes().items()}
+    declared = {name: vars(registered_method(name)).get("section") for name in method_names()}
     return {name: section() for name, section in declared.items() if section}
 
 
@@ -489,16 +580,19 @@ def _validated(name: str, default: Section, values: object) -> Section:
     return getattr(create_model("Settings", **field).model_validate({name: values}), name)
 
 
-# The methods import this module, so it can import them only once it is called.
+def _holding(kind: type[AnySection], values: Mapping[str, Any]) -> AnySection:
+    """Return a section that has these values, unvalidated, and no default for any other field."""
+    section = kind.model_construct(**values)
+    for name in kind.model_fields.keys() - values.keys():
+        del vars(section)[name]
+    return section
 
 
-def _method_classes() -> dict[str, type["Method"]]:
-    from dwiatlas.methods import method_class, method_names
-
-    return {name: method_class(name) for name in method_names()}
-
-
-def _method_for(settings: Settings) -> "Method":
-    from dwiatlas.methods import method_for
-
-    return method_for(settings)
+def _refuse_undeclared(kind: type[Section], key: str) -> NoReturn:
+    sections = {name: field.default for name, field in Settings.model_fields.items()}
+    names = (name for name, found in (sections | added_sections()).items() if type(found) is kind)
+    name = ".".join([*names, key])
+    raise UndeclaredSettingError(
+        f"the setting {name!r} was read but not declared; add it to the `reads` of the stage or "
+        "the method that needs it"
+    )

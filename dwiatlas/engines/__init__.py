@@ -1,1 +1,1 @@
-"""Running a graph: its nodes fused into jobs, on local workers, a cluster or Pydra."""
+"""Fuse a graph's nodes into jobs, and run them on local workers, a cluster or Pydra."""

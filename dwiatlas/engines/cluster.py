@@ -1,4 +1,4 @@
-"""Nipype on a cluster: our plugins for SLURM, and Nipype's own with each job's needs filled in."""
+"""Nipype plugins for clusters: two of our own for SLURM, and a wrapper for those of Nipype."""
 
 import getpass
 import os
@@ -7,7 +7,6 @@ import shutil
 import time
 from collections import deque
 from contextlib import suppress
-from math import ceil
 from pathlib import Path
 from traceback import format_exception
 from typing import Any
@@ -17,14 +16,16 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import DistributedPluginBase, GraphPluginBase, PluginBase
 
 from dwiatlas.engines.local import Watcher
-from dwiatlas.engines.options import Engine, Request
+from dwiatlas.engines.options import Engine
+from dwiatlas.engines.resources import node_plugin_args, request_for
 from dwiatlas.engines.shared_disk import shows_in_time
-from dwiatlas.engines.slurm import COMPLETED, EarlierJobFailed, Slurm
+from dwiatlas.engines.slurm import EarlierJobFailed, Slurm
+from dwiatlas.engines.slurm_states import COMPLETED
 from dwiatlas.errors import DwiatlasError, InputError
 
 
 class SlurmPlugin(DistributedPluginBase):
-    """Submits each job once those before it are done."""
+    """Submit each job to SLURM when the jobs that it depends on are done."""
 
     def __init__(self, watcher: Watcher, engine: Engine, slurm: Slurm) -> None:
         super().__init__({"status_callback": watcher})
@@ -32,21 +33,22 @@ class SlurmPlugin(DistributedPluginBase):
         self._nodes: dict[str, Any] = {}
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Run the graph, and cancel any of its jobs that are left when this ends."""
         with self._slurm.session():
             super().run(graph, config, updatehash)
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        # An error ends the run from here. From `_get_result` it would count as one job's.
+        # An error raised here ends the run. In `_get_result`, Nipype would blame it on one job.
         self._slurm.refresh()
         super()._send_procs_to_workers(updatehash, graph)
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> str:
-        job = self._slurm.submit(node.name, node.run, self._engine.request(node))
+        job = self._slurm.submit(node.name, node.run, request_for(node, self._engine))
         self._nodes[job] = node
         return job
 
     def _get_result(self, taskid: str) -> dict[str, Any] | None:
-        if (state := self._slurm.known_ending(taskid)) is None:
+        if (state := self._slurm.final_state(taskid)) is None:
             return None
         done = state == COMPLETED and _shows_as_done(self._nodes[taskid])
         trace = None if done else format_exception(self._slurm.failure(taskid))
@@ -57,7 +59,7 @@ class SlurmPlugin(DistributedPluginBase):
 
 
 class SlurmGraphPlugin(PluginBase):
-    """Submits jobs ahead, each waiting for those before it, and then waits for the last."""
+    """Submit jobs to SLURM in advance, chained by dependencies, and wait for the last one."""
 
     def __init__(self, watcher: Watcher, engine: Engine, slurm: Slurm) -> None:
         super().__init__({"status_callback": watcher})
@@ -65,6 +67,7 @@ class SlurmGraphPlugin(PluginBase):
         self._unreported: deque[tuple[Any, str]] = deque()
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Run the graph, and cancel any of its jobs that are left when this ends."""
         slurm, watcher = self._slurm, self._status_callback
         jobs: dict[Any, str] = {}
         with slurm.session():
@@ -74,7 +77,7 @@ class SlurmGraphPlugin(PluginBase):
                 for node in nodes:
                     after = [jobs[other] for other in graph.predecessors(node) if other in jobs]
                     jobs[node] = slurm.submit(
-                        node.name, node.run, self._engine.request(node), after
+                        node.name, node.run, request_for(node, self._engine), after
                     )
                     self._unreported.append((node, jobs[node]))
                     if not self._report_ended(graph):
@@ -85,13 +88,16 @@ class SlurmGraphPlugin(PluginBase):
             raise DwiatlasError("a job failed")
 
     def _report_ended(self, graph: Any) -> bool:
-        """Tell the watcher, in order. Returns False once the next job follows one that failed."""
+        """Report the jobs that have ended to the watcher, in the order of their submission.
+
+        Return False if the run cannot go on, because the next job depends on one that failed.
+        """
         slurm, watcher = self._slurm, self._status_callback
         while self._unreported:
             node, job = self._unreported[0]
             if not set(watcher.failed).isdisjoint(graph.predecessors(node)):
                 return False
-            if (state := slurm.ending(job)) is None:
+            if (state := slurm.poll(job)) is None:
                 break
             self._unreported.popleft()
             if state == COMPLETED and _shows_as_done(node):
@@ -102,7 +108,7 @@ class SlurmGraphPlugin(PluginBase):
 
 
 class ForeignPlugin(PluginBase):
-    """Runs one of Nipype's own plugins, on only the jobs that are not done."""
+    """Run the unfinished jobs with one of Nipype's own plugins, such as SGE, PBS or LSF."""
 
     def __init__(self, watcher: Watcher, engine: Engine, work_dir: Path) -> None:
         super().__init__({"status_callback": watcher})
@@ -114,15 +120,16 @@ class ForeignPlugin(PluginBase):
             )
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Give each unfinished job its request for resources, and pass them to the plugin."""
         engine, nodes = self._engine, _not_done(graph)
         self._status_callback.done = len(graph) - len(nodes)
         if not nodes:
             return
         os.environ.setdefault("LOGNAME", getpass.getuser())
         for node in nodes:
-            # Nipype's plugins would take an earlier result for that of a job that was killed.
+            # If this job is killed, Nipype would mistake a result of an earlier run for its own.
             shutil.rmtree(node.output_dir(), ignore_errors=True)
-            node.plugin_args = _scheduler_arguments(engine, engine.request(node))
+            node.plugin_args = node_plugin_args(request_for(node, engine), engine)
         local = {"n_procs": engine.cores, "memory_gb": engine.mem_gb, "raise_insufficient": False}
         arguments = self.plugin_args | (local if engine.is_local else {}) | dict(engine.arguments)
         try:
@@ -137,22 +144,8 @@ class ForeignPlugin(PluginBase):
             )
 
 
-def _scheduler_arguments(engine: Engine, request: Request) -> dict[str, Any]:
-    """A job's needs in the scheduler's own flags. The user's come last, and so win."""
-    cores, megabytes = request.cores, request.megabytes
-    hours, each = f"{request.minutes // 60}:{request.minutes % 60:02d}", ceil(megabytes / cores)
-    environment = engine.arguments.get("parallel_environment", "smp")
-    slots = f"-pe {environment} {cores} " if cores > 1 else ""
-    key, ours = {
-        "SGE": ("qsub_args", f"{slots}-l h_rt={hours}:00,mem_free={each}M"),
-        "PBS": ("qsub_args", f"-l nodes=1:ppn={cores},mem={megabytes}mb,walltime={hours}:00"),
-        "LSF": ("bsub_args", f"-n {cores} -W {hours} -R 'span[hosts=1] rusage[mem={each}MB]'"),
-    }.get(engine.plugin.removesuffix("Graph"), ("", ""))
-    return {key: f"{ours} {engine.arguments.get(key, '')}", "overwrite": True} if key else {}
-
-
 def _not_done(graph: Any) -> list[Any]:
-    """The jobs to run, in order. A job counts as done only if all before it do."""
+    """Return the jobs that are not cached, and all that depend on them, in the order to run."""
     found: dict[Any, None] = {}
     for node in networkx.topological_sort(graph):
         if any(other in found for other in graph.predecessors(node)) or not node.is_cached()[0]:

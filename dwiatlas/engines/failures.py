@@ -7,15 +7,15 @@ from pathlib import Path
 from traceback import format_exception
 from typing import Any
 
-from dwiatlas.engines.batch import FAILURES, BatchNode
-from dwiatlas.errors import DwiatlasError, InputError, lacks_memory, out_of_memory
+from dwiatlas.engines.job import FAILURES, JobNode
+from dwiatlas.errors import DwiatlasError, InputError, first_lines, lacks_memory, out_of_memory
 
 _FULL = re.compile("No space left on device|quota exceeded")
 _LEAST_FREE_BYTES = 2**16
 
 
 def explained(failed: Sequence[Any], error: Exception, work_dir: Path) -> DwiatlasError | None:
-    """One error that names the causes of all `failed` nodes.
+    """Make one error that names the causes of the `failed` nodes.
 
     It is an `InputError` if bad input is the only cause, and None if no node is the cause.
     """
@@ -28,16 +28,16 @@ def explained(failed: Sequence[Any], error: Exception, work_dir: Path) -> Dwiatl
         return out_of_memory()
     if not causes:
         return None
-    lines = sorted(causes)
+    lines = first_lines(sorted(causes))
     if all(causes.values()):
-        return InputError("\n  ".join(lines))
+        return InputError(lines)
     traces = [Path(node.output_dir()).parent / FAILURES for node in failed] + [work_dir / "crashes"]
     details = [f"Details are in {folder}." for folder in traces if folder.is_dir()][:1]
-    return DwiatlasError("\n  ".join(lines + details))
+    return DwiatlasError("\n  ".join([lines, *details]))
 
 
 def full_disk(folder: Path) -> DwiatlasError:
-    """The error for a disk that filled up while `folder` was written."""
+    """Make the error for a disk that filled up while `folder` was written."""
     return DwiatlasError(
         f"{folder}: the disk is full, or the quota is used up; make room, and the same command "
         "resumes"
@@ -45,8 +45,8 @@ def full_disk(folder: Path) -> DwiatlasError:
 
 
 def _causes(node: Any, error: Exception) -> Iterator[tuple[str, bool]]:
-    """Each cause, and whether it is bad input."""
-    if isinstance(node, BatchNode) and (recorded := node.failures()):
+    """Yield each cause of a node's failure, and whether it is bad input."""
+    if isinstance(node, JobNode) and (recorded := node.failures()):
         yield from ((failure.cause, failure.trace is None) for failure in recorded)
         return
     if isinstance(error, DwiatlasError) and not getattr(node, "_traceback", None):

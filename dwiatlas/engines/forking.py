@@ -1,4 +1,7 @@
-"""The process that local workers are forked from. This module is quick to import."""
+"""Set up the server process that local workers are forked from.
+
+This module must stay quick to import, so that the command line can start the server first.
+"""
 
 import multiprocessing
 import os
@@ -11,9 +14,10 @@ _LONGEST_SOCKET_PATH = 103  # In bytes, on macOS. Linux takes four more.
 
 
 def worker_context() -> BaseContext:
-    """Starts workers from a server that has imported the package.
+    """Return a multiprocessing context that forks workers from a server with dwiatlas imported.
 
-    If `TMPDIR` is too long to hold that server's socket, each worker imports it for itself.
+    If ``TMPDIR`` is too long a path for the server's socket, workers are spawned instead, and each
+    imports dwiatlas for itself.
     """
     # A plain fork can deadlock on a lock that one of the parent's threads holds.
     if len(os.fsencode(f"{util.get_temp_dir()}/listener-12345678")) > _LONGEST_SOCKET_PATH:
@@ -23,9 +27,10 @@ def worker_context() -> BaseContext:
 
 
 def start_early() -> None:
-    """Let the server import the package while the caller does.
+    """Start the server now, so that it imports dwiatlas while the caller does too.
 
-    Without a writable kernel cache it must wait, until the run can offer its work folder as one.
+    If no folder for compiled kernels is writable, do nothing. The server then starts later, when
+    the work folder is known and can hold them.
     """
     if cache_root() and worker_context().get_start_method() == "forkserver":
         forkserver.ensure_running()

@@ -1,8 +1,8 @@
 """A graph as layers: nodes for the whole cohort, then nodes for each scan or subject, in turn.
 
-Nipype expands `iterables` by copying the repeated nodes for every value, which for tens of
-thousands of scans takes more memory than a machine has. So it is given one stand-in value for
-each outermost iterable, and a job copies the nodes for its own lot of scans when it runs.
+Nipype expands `iterables` by copying the repeated nodes for every value, which for a large study
+takes much time and memory. So it is given one placeholder for each outermost iterable, and a job
+copies the nodes for its own scans when it runs.
 """
 
 from collections import defaultdict
@@ -16,62 +16,93 @@ import networkx
 from nipype.pipeline.engine import Node, Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph
 
-from dwiatlas.nodes.results import Values
-from dwiatlas.nodes.routes import EachNode, RouteNode, joined_field
+from dwiatlas.nodes.factory import bookkeeping_node
+from dwiatlas.nodes.node import StageNode, joined_field
+from dwiatlas.nodes.results import Values, result_file
+from dwiatlas.stages.step import bookkeeping
 
 COHORT = ""
-"""In place of a scan's or a subject's name, for nodes that run once."""
+"""Stands in place of a scan's or a subject's name, for nodes that run once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Repetition:
+    """An outermost iterable: the `field` of the node `source` takes each of `names` in turn."""
+
+    source: str
+    field: str
+    names: Sequence[str]
+    placeholder: str
+
+    def parameter(self, name: str) -> str:
+        """Return the folder that Nipype gives the nodes which are repeated for this name."""
+        return f"_{self.field}_{name}"
 
 
 @dataclass(frozen=True)
-class Step:
-    """A node of the graph, ready to be copied for a scan or a subject.
+class Homes:
+    """The folders under which the nodes of the whole cohort, and the repeated ones, have theirs."""
+
+    cohort: Path
+    repeated: Path
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedNode:
+    """A node of the graph, ready to be copied for any scan or subject.
 
     Attributes
     ----------
-    node
-        Never run itself.
-    stand_in
-        What stands for the scan's or subject's name in `folder` and `sources`; or `COHORT`.
-    folder
-        The node's, within the graph's.
-    sources
-        For each connected input: the result file that holds it, and the output there.
-    joined
-        For a join: the stand-in in its sources, and the names that it stands for.
+    node : Node
+        It is never run itself.
+    repetition : Repetition or None
+        What it is repeated for; None if it runs once.
+    sources : mapping
+        For each connected input: the node that gives it, and that node's output.
     """
 
     node: Node
-    stand_in: str
-    folder: str
-    sources: Mapping[str, tuple[str, Any]]
-    joined: tuple[str, Sequence[str]] | None = None
+    repetition: Repetition | None
+    sources: Mapping[str, tuple["PlannedNode", Any]]
 
-    def node_for(self, name: str, home: Path) -> Node:
-        """The node as Nipype's own expansion would have made it, under the graph's folder."""
+    def folder(self, name: str, homes: Homes) -> Path:
+        """Return the folder that Nipype's own expansion would give its copy for this name."""
+        graphs = self.node._hierarchy.split(".")[1:]
+        home = homes.repeated if self.repetition else homes.cohort
+        return home.joinpath(*graphs, *self._parameters(name), self.node.name)
+
+    def copy_for(self, name: str, homes: Homes) -> Node:
+        """Make the node that Nipype's own expansion would have made for this name."""
         node = deepcopy(self.node)
-        node._output_dir = str(home / self.folder.replace(self.stand_in, name))
-        node.parameterization = [p.replace(self.stand_in, name) for p in node.parameterization]
-        if isinstance(node, EachNode) and not node.nested:
-            node.set_input(node.field, name)
-        for field, (result, output) in self.sources.items():
-            if self.joined and self.joined[0] in result:
-                for index, item in enumerate(self.joined[1]):
-                    slot = joined_field(field.removesuffix("J1"), index)
-                    node.input_source[slot] = (
-                        f"{home}/{result.replace(self.joined[0], item)}",
-                        output,
-                    )
-            else:
-                node.input_source[field] = f"{home}/{result.replace(self.stand_in, name)}", output
+        node._output_dir, node.parameterization = (
+            str(self.folder(name, homes)),
+            self._parameters(name),
+        )
+        if self.repetition and self.repetition.source == node.fullname:
+            node.set_input(self.repetition.field, name)
+        for field, (source, output) in self.sources.items():
+            items = {field: name}
+            if source.repetition and not self.repetition:  # This node joins them.
+                listed = field.removesuffix(joined_field("", 0))
+                items = {
+                    joined_field(listed, n): own for n, own in enumerate(source.repetition.names)
+                }
+            for item, own in items.items():
+                node.input_source[item] = str(result_file(source.folder(own, homes))), output
         return node
+
+    def _parameters(self, name: str) -> list[str]:
+        if not (own := self.repetition):
+            return self.node.parameterization
+        placeholder = own.parameter(own.placeholder)
+        return [own.parameter(name) if p == placeholder else p for p in self.node.parameterization]
 
 
 @dataclass(frozen=True)
-class Chain:
-    """Steps that run in order for each of `names`, with no need of any other name's results."""
+class Branch:
+    """Nodes that run in order for each of `names`, with no need of any other name's results."""
 
-    steps: Sequence[Step]
+    nodes: Sequence[PlannedNode]
     names: Sequence[str]
 
     def __deepcopy__(self, _memo: object) -> Self:
@@ -80,84 +111,83 @@ class Chain:
     @property
     def is_repeated(self) -> bool:
         """Whether it runs for scans or subjects, and not once for the cohort."""
-        return self.steps[0].stand_in != COHORT
+        return self.nodes[0].repetition is not None
 
     def seconds(self, *, usual: bool = False) -> float:
-        """The work for all names on one core: at most, or without the steps that usually idle."""
-        nodes = [step.node for step in self.steps]
+        """Forecast the work for all names on one core: at most, or without what usually idles."""
+        nodes = [planned.node for planned in self.nodes]
         if usual:
             nodes = [node for node in nodes if not getattr(node, "usually_idle", False)]
         return len(self.names) * sum(getattr(node, "seconds", 0.0) for node in nodes)
 
 
-Layer = list[Chain]
-"""Chains that can run side by side, once all earlier layers are done."""
+Layer = list[Branch]
+"""Branches that can run side by side, once all earlier layers are done."""
 
 
 def layers_of(workflow: Workflow) -> list[Layer]:
-    """The graph's layers in order, from its `inputnode` to its `outputnode`."""
-    graph, names = _expanded_with_stand_ins(workflow)
-    stand_ins = {node: _stand_in_within(" ".join(node.parameterization), names) for node in graph}
-    chains: dict[int, dict[str, list[Step]]] = defaultdict(lambda: defaultdict(list))
-    for node, depth in _depths(graph, stand_ins).items():
+    """Cut a graph at its joins, and return the layers from its `inputnode` to its `outputnode`."""
+    graph, repetitions = _expanded_with_placeholders(workflow)
+    marked = {each.parameter(each.placeholder): each for each in repetitions}
+    repetition_of = {
+        node: next((marked[p] for p in node.parameterization if p in marked), None)
+        for node in graph
+    }
+    planned: dict[Node, PlannedNode] = {}
+    layers: dict[int, dict[Repetition | None, list[PlannedNode]]] = defaultdict(dict)
+    for node, depth in _depths(graph, repetition_of).items():
         sources = {
-            field: (f"{_folder(source)}/result_{source.name}.pklz", output)
+            field: (planned[source], output)
             for source, _, edge in graph.in_edges(node, data=True)
             for output, field in edge["connect"]
         }
-        joined = None
-        if stand_ins[node] == COHORT and (other := _stand_in_within(repr(sources), names)):
-            joined = other, names[other]
-        step = Step(node, stand_ins[node], _folder(node), sources, joined)
-        chains[depth][step.stand_in].append(step)
+        planned[node] = PlannedNode(node, repetition_of[node], sources)
+        layers[depth].setdefault(repetition_of[node], []).append(planned[node])
     return [
-        [Chain(steps, names.get(stand_in, [COHORT])) for stand_in, steps in chains[depth].items()]
-        for depth in sorted(chains)
+        [Branch(nodes, each.names if each else [COHORT]) for each, nodes in layers[depth].items()]
+        for depth in sorted(layers)
     ]
 
 
 def usual_seconds(workflow: Workflow, cores: int) -> float:
-    """How long the graph should take on so many cores, if every round is needed."""
+    """Forecast how long the graph takes on so many cores, if every round is needed."""
     return sum(
-        chain.seconds(usual=True) / (cores if chain.is_repeated else 1)
+        branch.seconds(usual=True) / (cores if branch.is_repeated else 1)
         for layer in layers_of(workflow)
-        for chain in layer
+        for branch in layer
     )
 
 
-def _expanded_with_stand_ins(workflow: Workflow) -> tuple[Any, dict[str, Sequence[str]]]:
-    """The graph as Nipype expands it, and the names that each stand-in stands for."""
-    graph = workflow._create_flat_graph()
-    names: dict[str, Sequence[str]] = {}
+def _expanded_with_placeholders(workflow: Workflow) -> tuple[Any, list[Repetition]]:
+    graph, repetitions = workflow._create_flat_graph(), list[Repetition]()
     for node in list(graph):
-        if isinstance(node, EachNode) and not node.nested:
-            stand_in = f"@{len(names)}@"
-            names[stand_in], node.iterables = node.iterables[1], (node.field, [stand_in])
+        if (
+            node.iterables
+            and isinstance(node, StageNode)
+            and node.is_bookkeeping
+            and not node.is_nested
+        ):
+            (field, names), placeholder = node.iterables, f"@{len(repetitions)}"
+            repetitions.append(Repetition(node.fullname, field, names, placeholder))
+            node.iterables = field, [placeholder]
         elif node._hierarchy == workflow.name and node.name in ("inputnode", "outputnode"):
             # Nipype would optimise these away, but a job's inputs and outputs go through them.
-            fields = node.inputs.copyable_trait_names()
-            port = RouteNode(_passed_on, fields, name=node.name, fields=fields)
-            port._hierarchy = node._hierarchy
-            networkx.relabel_nodes(graph, {node: port}, copy=False)
-    return generate_expanded_graph(graph), names
+            kept = bookkeeping_node(pass_on, node.name, outputs=node.inputs.copyable_trait_names())
+            kept._hierarchy = node._hierarchy
+            networkx.relabel_nodes(graph, {node: kept}, copy=False)
+    return generate_expanded_graph(graph), repetitions
 
 
-def _passed_on(fields: Sequence[str], **values: Any) -> Values:
-    return dict.fromkeys(fields) | values
+@bookkeeping()
+def pass_on(**values: Any) -> Values:
+    """Give each input as the output of the same name."""
+    return values
 
 
-def _stand_in_within(text: str, names: Mapping[str, Sequence[str]]) -> str:
-    return next((stand_in for stand_in in names if stand_in in text), COHORT)
-
-
-def _folder(node: Node) -> str:
-    return "/".join([*node._hierarchy.split(".")[1:], *node.parameterization, node.name])
-
-
-def _depths(graph: Any, stand_ins: Mapping[Node, str]) -> dict[Node, int]:
-    """Each node's layer, in an order to run them. Even layers are the cohort's."""
+def _depths(graph: Any, repetition_of: Mapping[Node, Repetition | None]) -> dict[Node, int]:
+    """Return each node's layer, in an order to run them. Even layers are the cohort's."""
     depths: dict[Node, int] = {}
-    # Of the nodes that are ready, the one that sorts first is taken: so `outputnode` comes last.
+    # Of the nodes that can run, the one that sorts first is taken: so `outputnode` comes last.
     order = list(
         networkx.lexicographical_topological_sort(
             graph, key=lambda node: (node.name == "outputnode", node.name != "inputnode")
@@ -165,12 +195,12 @@ def _depths(graph: Any, stand_ins: Mapping[Node, str]) -> dict[Node, int]:
     )
     for node in order:
         depth = max((depths[source] for source in graph.predecessors(node)), default=0)
-        parity = 0 if stand_ins[node] == COHORT else 1
+        parity = 1 if repetition_of[node] else 0
         depths[node] = depth if depth % 2 == parity else depth + 1
     for node in order[1:]:
         # What needs nothing, such as a stored template, waits until it is needed: in the first
         # layer it would take a job of its own.
-        if not graph.in_degree(node) and stand_ins[node] == COHORT:
+        if not graph.in_degree(node) and not repetition_of[node]:
             needed_at = min((depths[target] for target in graph.successors(node)), default=0)
             depths[node] = needed_at - needed_at % 2
     return depths

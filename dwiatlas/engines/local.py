@@ -1,4 +1,4 @@
-"""Nipype's local plugins, made fit for long runs."""
+"""Run jobs on this machine, and report the progress of a run on any engine."""
 
 import gc
 import logging
@@ -14,18 +14,28 @@ from contextlib import contextmanager
 from traceback import format_exception
 from typing import Any
 
-from nipype.pipeline.plugins import LinearPlugin, MultiProcPlugin
+from nipype.pipeline.plugins import MultiProcPlugin
 
-from dwiatlas.engines.batch import BatchNode
 from dwiatlas.engines.forking import worker_context
+from dwiatlas.engines.job import JobNode
 from dwiatlas.engines.stage_log import StageLog
 
 Progress = Callable[[str, int, int], None]
-"""Called with the name of the latest step, the steps done, and the steps in all."""
+"""A callback that takes the latest step's name, the number of steps done, and their total."""
 
 
 class Watcher:
-    """A Nipype status callback that counts and logs steps, warns once, and keeps failures."""
+    """A Nipype status callback that reports progress, logs warnings and collects failures.
+
+    Attributes
+    ----------
+    total, done
+        The number of nodes in the graph, and of those that have finished.
+    failed
+        The nodes that have failed.
+    stages
+        Logs the time that each stage took.
+    """
 
     def __init__(self, progress: Progress | None, total: int) -> None:
         self._progress = progress
@@ -35,50 +45,46 @@ class Watcher:
         self._said: set[str] = set()
 
     def __call__(self, node: Any, status: str) -> None:
+        """Take note of a node's new status: "start", "end" or "exception"."""
         if status == "end":
             self.done += 1
             self.stages.add(node)
-            self.warn(node.warnings() if isinstance(node, BatchNode) else ())
         if status == "exception":
             self.failed.append(node)
         if self._progress:
             group = node.fullname.split(".")[1:-1][-1:]
             step = " ".join([*group, node.name.lstrip("0123456789_")]).replace("_wf", "")
             self._progress(step.replace("_", " "), self.done, self.total)
+        if status == "end" and isinstance(node, JobNode):  # Last, since the verdicts end a run.
+            self.warn(node.warnings())
 
     def warn(self, warnings: Iterable[str]) -> None:
-        """Log those that have not been logged yet."""
+        """Log each warning, unless this run has logged it already."""
         for warning in warnings:
             if warning not in self._said:
                 self._said.add(warning)
                 logging.getLogger("dwiatlas").warning(warning)
 
-    def fail(self, node: Any, error: Exception) -> None:
-        """Record a failure, with its traceback on the node, where Nipype's plugins leave it."""
+    def fail(self, node: Any, error: BaseException) -> None:
+        """Record that a node failed. Its traceback is put on the node, as Nipype's plugins do."""
         node._traceback = format_exception(error)
         self(node, "exception")
 
 
-class InProcessPlugin(LinearPlugin):
-    """Runs the nodes one by one, in this process."""
-
-    def __init__(self, watcher: Watcher) -> None:
-        super().__init__({"status_callback": watcher})
-
-
 class WorkersPlugin(MultiProcPlugin):
-    """MultiProc that reports a killed worker instead of waiting for it for ever."""
+    """A MultiProc plugin that reports a killed worker. Nipype's own waits for it for ever."""
 
     pool: ProcessPoolExecutor
 
     def __init__(self, watcher: Watcher, nprocs: int, mem_gb: float) -> None:
         arguments = {"n_procs": nprocs, "memory_gb": mem_gb, "raise_insufficient": False}
         super().__init__(arguments | {"status_callback": watcher, "mp_context": "forkserver"})
-        self.pool.shutdown()  # It has no workers yet, and takes no initialiser of ours.
+        self.pool.shutdown()  # Nipype's pool has no workers yet, and cannot take our initialiser.
         self.pool = worker_pool(nprocs)
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        # MultiProc collects garbage at every poll; frozen, the graph and the imports cost nothing.
+        """Run the graph, and stop the workers however it ends."""
+        # MultiProc collects garbage at every poll, which is slow unless the graph is frozen.
         frozen_by_caller = gc.get_freeze_count() > 0
         gc.freeze()
         try:
@@ -90,7 +96,7 @@ class WorkersPlugin(MultiProcPlugin):
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         super()._send_procs_to_workers(updatehash, graph)
-        # Polling would take time from the workers, and leave one idle until the next poll.
+        # Sleep until a job ends. Frequent polls would use a core, and rare ones leave workers idle.
         running = [self._task_obj[task] for task, _ in self.pending_tasks]
         wait(running, timeout=5, return_when=FIRST_COMPLETED)
 
@@ -104,7 +110,7 @@ class WorkersPlugin(MultiProcPlugin):
             return self._taskid
 
     def _async_callback(self, _future: Future[Any]) -> None:
-        """Results are read from the futures themselves."""
+        """Do nothing, because `_get_result` reads the futures directly."""
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:
         future = self._task_obj[taskid]
@@ -116,12 +122,12 @@ class WorkersPlugin(MultiProcPlugin):
 
 
 def worker_pool(size: int) -> ProcessPoolExecutor:
-    """Workers that have the package imported already, and that end when this process does."""
+    """Return a pool of workers that start with dwiatlas imported, and end with this process."""
     return ProcessPoolExecutor(size, worker_context(), _start_worker)
 
 
 def stop_workers(pool: ProcessPoolExecutor) -> None:
-    """Kill the workers: after an interruption, the jobs at hand could take hours to finish."""
+    """Kill the pool's workers. Waiting for their jobs after an interruption could take hours."""
     for process in list((pool._processes or {}).values()):
         process.kill()
     pool.shutdown(cancel_futures=True)
@@ -145,7 +151,7 @@ def _start_worker() -> None:
 
 
 def _exit_with_parent() -> None:
-    """An orphan would go on writing in a work folder whose lock is free again."""
+    """End this worker when its parent dies, or it would write on in an unlocked work folder."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

@@ -1,4 +1,4 @@
-"""The log files of a run, and the times that they show."""
+"""Write a run's log files, and time its steps."""
 
 import logging
 import time
@@ -11,6 +11,8 @@ _log = logging.getLogger("dwiatlas")
 
 
 class _QuietLog(logging.FileHandler):
+    """A log file that ignores errors in writing, so that it never ends a run."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(path, encoding="utf-8", errors="backslashreplace", delay=True)
         self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
@@ -20,7 +22,7 @@ class _QuietLog(logging.FileHandler):
             super().emit(record)
 
     def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk gets one message, not one for each line that was not logged."""
+        """Print nothing. The run reports a full disk once, and not for each line of the log."""
 
     def close(self) -> None:
         with suppress(OSError):
@@ -36,11 +38,31 @@ def timed(step: str) -> Iterator[None]:
 
 
 @contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the block's warnings in a list, even if the caller's logging hides them."""
+    found: list[str] = []
+    level, shown = _log.level, _log.getEffectiveLevel()
+
+    def copy(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            found.append(record.getMessage())
+        return record.levelno >= shown
+
+    _log.addFilter(copy)
+    _log.setLevel(min(shown, logging.WARNING))
+    try:
+        yield found
+    finally:
+        _log.removeFilter(copy)
+        _log.setLevel(level)
+
+
+@contextmanager
 def run_logged_to(path: Path) -> Iterator[None]:
     """Append the steps, the warnings and the error of the block to a file.
 
-    The caller's logging sees just what it would without that. A handler on our logger could not
-    do so: it would stop Python from printing warnings in a program that has set up no logging.
+    The caller's own logging is not affected. This is why records are copied by a filter: adding a
+    handler would stop Python from printing warnings in a program that has set up no logging.
     """
     file, level, shown = _QuietLog(path), _log.level, _log.getEffectiveLevel()
 
@@ -64,7 +86,7 @@ def run_logged_to(path: Path) -> Iterator[None]:
 
 @contextmanager
 def engines_logged_to(path: Path) -> Iterator[None]:
-    """Keep the engines' messages off the terminal."""
+    """Send the warnings and errors of Nipype and Pydra to a file, and not to the terminal."""
     handler = _QuietLog(path)
     handler.setLevel(logging.WARNING)
     loggers = [logging.getLogger(name) for name in ("nipype", "pydra", "concurrent.futures")]

@@ -1,61 +1,37 @@
-"""Where a study runs, and what each of its jobs asks a scheduler for."""
+"""The user's choice of engine and plugin, and of the cores and memory that they may use."""
 
-import difflib
-import logging
-import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from math import ceil, inf
-from pathlib import Path
+from math import inf
 from typing import Any, Self
 
 from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 
-from dwiatlas.engines.allocation import address_space_gb, allotted_cores, allotted_gb, process_gb
-from dwiatlas.engines.batch import BatchNode
-from dwiatlas.engines.batching import JOB_SECONDS, batched
+from dwiatlas.engines.allocation import allotted_cores, allotted_gb, require_address_space
+from dwiatlas.engines.fusing import fuse_into_jobs
+from dwiatlas.engines.plugin_args import NUMERIC_DEFAULTS, check_plugin_args
 from dwiatlas.errors import InputError
 
 _LOCAL = "MultiProc", "Linear", "LegacyMultiProc", "Debug"
 _NIPYPE = sorted(name[: -len("Plugin")] for name in vars(plugins) if name.endswith("Plugin"))
 _PYDRA = {"cf": "MultiProc", "multiproc": "MultiProc", "slurm": "SLURM"}
-_OUR_NUMBERS = {
-    "max_jobs": 200,
-    "job_seconds": JOB_SECONDS,
-    "time_factor": 4.0,
-    "mem_factor": 2.0,
-    "poll_seconds": 5.0,
-    "patience_seconds": 3600.0,
-}
-_SLURM_WORDS = "sbatch_args", "template"
-_SPARE_MINUTES = 10
-
-
-@dataclass(frozen=True)
-class Request:
-    """What one job asks a scheduler for."""
-
-    cores: int
-    megabytes: int
-    minutes: int
 
 
 @dataclass(frozen=True)
 class Engine:
-    """The user's choice of where to run.
+    """Where and how a graph is run. Make one with `Engine.chosen`, which checks the options.
 
     Attributes
     ----------
     name
         "nipype" or "pydra".
     plugin
-        As Nipype spells it, such as "MultiProc" or "SLURM".
+        The plugin's name as Nipype spells it, such as "MultiProc" or "SLURM".
     cores, mem_gb
         On this machine, the limits for all jobs together; on a cluster, for each job.
     arguments
-        `--plugin-args`.
+        The keys and values of ``--plugin-args``.
     """
 
     name: str
@@ -73,7 +49,11 @@ class Engine:
         nprocs: int | None,
         mem_gb: float | None,
     ) -> Self:
-        """Check the options, and fill in those that are None from the machine's allocation."""
+        """Check the user's options, and return the engine with defaults for those that are None.
+
+        On this machine the defaults are all the cores and memory that are allotted. On a cluster
+        each job gets one core, and its memory has no upper limit.
+        """
         name, asked = name or "nipype", plugin or "MultiProc"
         if name not in ("nipype", "pydra"):
             raise InputError(f"the engine must be 'nipype' or 'pydra' (got {name!r})")
@@ -87,68 +67,26 @@ class Engine:
             raise InputError(f"mem_gb must be at least 0.1 (got {mem_gb})")
         plugin = known[asked.lower()]
         cores, memory = (allotted_cores(), allotted_gb(nprocs)) if plugin in _LOCAL else (1, inf)
-        engine = cls(name, plugin, nprocs or cores, mem_gb or memory, dict(arguments or {}))
-        engine._require_sound_arguments()
-        return engine
+        check_plugin_args(arguments or {}, plugin)
+        return cls(name, plugin, nprocs or cores, mem_gb or memory, dict(arguments or {}))
 
     @property
     def is_local(self) -> bool:
         """Whether the jobs run on this machine."""
         return self.plugin in _LOCAL
 
-    def jobs_of(self, workflow: Workflow) -> Workflow:
-        """The graph with its nodes fused into jobs of a size that suits this engine."""
-        if self.is_local:
-            jobs = batched(workflow, self.cores)
-            _require_address_space(max(job.mem_gb for job in jobs._graph))
-            return jobs
-        most = int(self.number("max_jobs"))
-        return batched(workflow, self.cores, most, self.number("job_seconds"))
+    def jobs_of(self, workflow: Workflow, scans_only_as: str | None = None) -> Workflow:
+        """Return the graph with its nodes fused into jobs of a size that suits this engine.
 
-    @property
-    def preamble(self) -> str:
-        """The first lines of a job's script. As in Nipype, `template` is them or their file."""
-        template = self.arguments.get("template", "#!/bin/sh")
-        # Unlike pathlib's, this test takes text that is too long for a name.
-        if not template.startswith("#") and os.path.isfile(template):  # noqa: PTH113
-            template = Path(template).read_text("utf-8-sig")
-        elif re.fullmatch(r"[\w~-]*[./][\w./-]+", template):
-            raise InputError(f"plugin argument template: there is no file {template}")
-        return ("" if template.startswith("#!") else "#!/bin/bash\n") + template.rstrip()
+        `scans_only_as` is as in `fuse_into_jobs`.
+        """
+        if self.is_local:
+            jobs = fuse_into_jobs(workflow, self.cores, scans_only_as=scans_only_as)
+            require_address_space(max(job.mem_gb for job in jobs._graph))
+            return jobs
+        most, seconds = int(self.number("max_jobs")), self.number("job_seconds")
+        return fuse_into_jobs(workflow, self.cores, most, seconds, scans_only_as=scans_only_as)
 
     def number(self, key: str) -> float:
-        """One of our numeric plugin arguments, or its default."""
-        return float(self.arguments.get(key, _OUR_NUMBERS[key]))
-
-    def request(self, job: BatchNode) -> Request:
-        """What to ask for. The time is that on one core, since not all the work is threaded."""
-        megabytes = 1024 * min(self.number("mem_factor") * job.mem_gb, self.mem_gb)
-        minutes = _SPARE_MINUTES + self.number("time_factor") * job.seconds / 60
-        return Request(job.n_procs, ceil(megabytes), ceil(minutes))
-
-    def _require_sound_arguments(self) -> None:
-        ours = [*_OUR_NUMBERS, *_SLURM_WORDS]
-        for key, value in self.arguments.items():
-            if key in _OUR_NUMBERS:
-                least = {"max_jobs": 1, "job_seconds": 0}.get(key, 0.01)
-                if not isinstance(value, int | float) or not least <= value < inf:
-                    raise InputError(
-                        f"plugin argument {key} must be a number from {least}: {value!r}"
-                    )
-            elif (key.endswith("_args") or key == "template") and not isinstance(value, str):
-                raise InputError(f"plugin argument {key} must be text: {value!r}")
-            if key not in ours and self.plugin.startswith("SLURM"):
-                near = difflib.get_close_matches(key, ours, 1, 0)[0]
-                raise InputError(f"unknown plugin argument {key!r}; did you mean {near}?")
-
-
-def _require_address_space(needed_gb: float) -> None:
-    """Fewer workers would not help, since each has the limit to itself."""
-    if needed_gb > process_gb():
-        problem = (
-            f"one process is expected to need {needed_gb:.1f} GB besides its libraries, and "
-            f"`ulimit -v` allows it {address_space_gb():.1f} GB in all; raise that limit"
-        )
-        if needed_gb > address_space_gb():
-            raise InputError(problem)
-        logging.getLogger("dwiatlas").warning(problem)
+        """Return the value of a numeric plugin argument, or its default."""
+        return float(self.arguments.get(key, NUMERIC_DEFAULTS[key]))

@@ -1,97 +1,119 @@
-"""Submitting a run's jobs to SLURM, for both engines."""
+"""Submit a run's jobs to SLURM. Both engines use this."""
 
+import re
 import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dwiatlas.engines.options import Engine, Request
+from dwiatlas.engines.options import Engine
+from dwiatlas.engines.resources import Request
 from dwiatlas.engines.slurm_commands import CommandFailed, number_of, sbatch
 from dwiatlas.engines.slurm_queue import Job, Queue, label
 from dwiatlas.engines.slurm_script import Scripts
-from dwiatlas.engines.slurm_words import COMPLETED, ENDED, LOST, UNLISTED, Refusal, refusal_of
+from dwiatlas.engines.slurm_states import (
+    COMPLETED,
+    ENDED,
+    LOST,
+    UNLISTED,
+    Refusal,
+    classify_refusal,
+)
 from dwiatlas.errors import DwiatlasError, InputError
 
-_LOOKS_FOR_UNANSWERED = 4
+_POLLS_FOR_UNANSWERED = 4
+_ALL_ENDED = "ended"  # The last line in the list of submitted jobs, if the run left none.
+_ADVICE = {
+    "OUT_OF_MEMORY": "; raise the plugin argument mem_factor, or your own --mem",
+    "TIMEOUT": "; raise the plugin argument time_factor, or your own --time",
+}
 
 
 class EarlierJobFailed(DwiatlasError):
-    """A job was not submitted, since one that it follows has failed."""
+    """A job was not submitted, because one that it depends on has failed."""
 
 
 class Slurm:
-    """One run's dealings with SLURM. Scripts, logs and the submitted ids are kept in `folder`."""
+    """Submit one run's jobs and follow them. Use it within `Slurm.session`.
+
+    Parameters
+    ----------
+    folder
+        Where the scripts, the logs and the list of submitted jobs are kept.
+    engine
+        Holds the plugin arguments.
+    """
 
     def __init__(self, folder: Path, engine: Engine) -> None:
         self._folder, self._engine = folder.resolve(), engine
         self._ids = self._folder / "submitted"
         self._scripts = Scripts(self._folder, engine)
         self._queue = Queue(self._scripts, engine)
-        self._fault: DwiatlasError | None = None
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        """Waits for the jobs of a run that was killed, and leaves none of its own behind."""
+        """On entry, wait for jobs that a killed run left. On exit, cancel those of this run."""
         for command in ("sbatch", "squeue", "scancel"):
             if not shutil.which(command):
                 raise InputError(f"there is no {command} on the PATH; is this a SLURM cluster?")
         self._folder.mkdir(parents=True, exist_ok=True)
-        if self._ids.exists():
-            self._queue.outwait(self._ids)
-        self._ids.write_text("")
+        if (earlier := self._earlier_jobs()) is not None:
+            self._queue.wait_for_earlier_run(earlier, self._ids)
+        self._ids.unlink(missing_ok=True)
+        self._ids.touch()
         self._scripts.withdraw_all()
         try:
             yield
         finally:
-            self._queue.cancel_all()
+            if not self._queue.cancel_all():
+                with suppress(OSError):  # A full disk must not hide the run's own error.
+                    self._record(_ALL_ENDED)
 
     def submit(
         self, name: str, call: Callable[[], object], request: Request, after: Sequence[str] = ()
     ) -> str:
-        """Submit a job that makes `call` once the jobs `after` have succeeded. Returns its id.
+        """Submit a job that runs `call` once the jobs `after` have succeeded, and return its id.
 
-        It waits while `max_jobs` are in the queue, or while SLURM takes no more.
+        This waits while ``max_jobs`` are in the queue, or while SLURM accepts no more.
         """
         queue, patience = self._queue, self._engine.number("patience_seconds")
-        with self._ending_the_run():
-            deadline = None
-            while True:
-                chain = self._wait_for_room(after)
-                try:
-                    return self._attempt(name, self._scripts.write(name, call, request), chain)
-                except CommandFailed as error:
-                    refusal = refusal_of(str(error), bool(queue.jobs))
-                    # A job that it follows has just failed, or has been forgotten.
-                    outdated = chain and "dependency problem" in str(error)
-                    if refusal is Refusal.FINAL and not outdated:
-                        raise
-                    if deadline is None or (refusal is Refusal.FULL and queue.can_shrink()):
-                        deadline = time.monotonic() + patience
-                    elif time.monotonic() > deadline:
-                        raise
-                    if not outdated:
-                        queue.warn(refusal.name, f"{error}; the run waits, and tries again")
-                queue.pause()
+        deadline = None
+        while True:
+            chain = self._wait_for_room(after)
+            try:
+                return self._attempt(name, self._scripts.write(name, call, request), chain)
+            except CommandFailed as error:
+                refusal = classify_refusal(str(error), bool(queue.jobs))
+                # A job that this one depends on has just failed, or SLURM has forgotten it.
+                outdated = chain and "dependency problem" in str(error)
+                if refusal is Refusal.PERMANENT and not outdated:
+                    raise
+                if deadline is None or (refusal is Refusal.QUEUE_FULL and queue.can_shrink()):
+                    deadline = time.monotonic() + patience
+                elif time.monotonic() > deadline:
+                    raise
+                if not outdated:
+                    queue.warn(refusal.name, f"{error}; the run waits, and tries again")
+            queue.pause()
 
     def refresh(self) -> None:
-        """Look at the queue if it is time to. Raises if the run cannot go on."""
-        with self._ending_the_run():
-            if self._queue.live():
-                self._queue.refresh()
+        """Update the jobs' states, at most once in ``poll_seconds``. Raise if one cannot start."""
+        if self._queue.live():
+            self._queue.refresh()
 
-    def ending(self, job: str) -> str | None:
-        """Its last state, or None while it waits or runs. Raises if the run cannot go on."""
-        self.refresh()
-        return self.known_ending(job)
-
-    def known_ending(self, job: str) -> str | None:
-        """Likewise, without a new look at the queue."""
+    def final_state(self, job: str) -> str | None:
+        """Return the state in which a job ended, or None if it had not at the last refresh."""
         state = self._queue.jobs[job].state
         return state if state in ENDED else None
 
+    def poll(self, job: str) -> str | None:
+        """Refresh the jobs' states, and return this job's `final_state`."""
+        self.refresh()
+        return self.final_state(job)
+
     def failure(self, job: str) -> DwiatlasError:
-        """The error for a job that ended badly: its state, and the last line of its log."""
+        """Return the error for a job that failed, with its state and the last line of its log."""
         known = self._queue.jobs[job]
         log, last = self._scripts.log(known.name), ""
         with suppress(OSError, IndexError):
@@ -101,25 +123,29 @@ class Slurm:
             LOST: "is not shown by squeue, and has left no result",
         }.get(known.state, f"ended as {known.state}")
         see = f"; see {log}" if log.exists() else ""
-        return DwiatlasError(
-            f"SLURM job {label(job)}, {known.name}, {ended}{last}{ENDED[known.state]}{see}"
-        )
+        advice = _ADVICE.get(known.state, "")
+        return DwiatlasError(f"SLURM job {label(job)}, {known.name}, {ended}{last}{advice}{see}")
 
-    @contextmanager
-    def _ending_the_run(self) -> Iterator[None]:
-        """Pydra's tasks each ask for themselves, and must all get the first one's error."""
-        if self._fault:
-            raise self._fault
+    def _earlier_jobs(self) -> set[str] | None:
+        """Return the ids that an earlier run recorded, or None if it cannot have left a job.
+
+        Whatever is unreadable or cut short is skipped. The queue still shows such jobs' scripts.
+        """
         try:
-            yield
-        except EarlierJobFailed:
-            raise
-        except DwiatlasError as error:
-            self._fault = error
-            raise
+            text = self._ids.read_text("utf-8", errors="replace")
+        except FileNotFoundError:
+            return None
+        except OSError:
+            text = ""
+        ids = re.findall(r"^(\d+(?:;[\w.+-]+)?)\n", text, re.MULTILINE)
+        return None if _ALL_ENDED in text.splitlines() else set(ids)
+
+    def _record(self, line: str) -> None:
+        with self._ids.open("a", encoding="utf-8") as file:
+            print(line, file=file)
 
     def _wait_for_room(self, after: Sequence[str]) -> list[str]:
-        """Returns the arguments that chain a job to those of `after` that have not ended."""
+        """Wait until a job can be submitted, and return the flags that make it follow `after`."""
         queue = self._queue
         while True:
             states = {job: queue.jobs[job].state for job in after}
@@ -134,9 +160,9 @@ class Slurm:
             queue.pause()
 
     def _attempt(self, name: str, script: Path, chain: list[str]) -> str:
-        """Call `sbatch` once. If it gives no answer, the queue says whether it took the job."""
+        """Call ``sbatch`` once, and return the job's id. If it gives none, look in the queue."""
         queue = self._queue
-        # Of several clusters the run keeps to the first, since a dependency cannot span two.
+        # All jobs go to the cluster that took the first, because a dependency cannot span two.
         cluster = [f"--clusters={queue.clusters}"] if queue.jobs and queue.clusters else []
         job = None
         try:
@@ -144,7 +170,7 @@ class Slurm:
             if job is None:
                 raise DwiatlasError("sbatch named no job, and squeue shows none; check sbatch_args")
         except CommandFailed as error:
-            unanswered = refusal_of(str(error), bool(queue.jobs)) is Refusal.PASSING
+            unanswered = classify_refusal(str(error), bool(queue.jobs)) is Refusal.NO_ANSWER
             if not unanswered or (job := self._find(script)) is None:
                 raise
         finally:
@@ -152,12 +178,11 @@ class Slurm:
                 self._scripts.withdraw(script)
                 queue.withdrawn.add(script)
         queue.jobs[job] = Job(name, script)
-        with self._ids.open("a") as file:
-            print(job, file=file)
+        self._record(job)
         return job
 
     def _find(self, script: Path) -> str | None:
-        for _ in range(_LOOKS_FOR_UNANSWERED):
+        for _ in range(_POLLS_FOR_UNANSWERED):
             self._queue.pause()
             if job := self._queue.job_of(script):
                 return job

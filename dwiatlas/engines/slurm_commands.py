@@ -1,6 +1,6 @@
-"""Calling `sbatch`, `squeue` and `scancel`.
+"""Call ``sbatch``, ``squeue`` and ``scancel``.
 
-A job is known as `sbatch --parsable` prints it: by its number, or as "number;cluster".
+A job's id is what ``sbatch --parsable`` prints: its number, or "number;cluster".
 """
 
 import os
@@ -13,19 +13,19 @@ from pathlib import Path
 
 from dwiatlas.errors import DwiatlasError
 
-# They would hide jobs, spare them, or send the question to another cluster.
+# These variables would hide jobs from squeue and scancel, or point them at another cluster.
 _FILTERS = "SQUEUE_", "SCANCEL_", "SLURM_CLUSTERS"
-# They would run a job many times, or one job at a time.
+# These variables would make sbatch run a job many times, or wait until it has ended.
 _NOT_FOR_SBATCH = "SBATCH_ARRAY_INX", "SBATCH_WAIT"
 
 
 class CommandFailed(DwiatlasError):
-    """One of SLURM's commands failed. The message holds what it said."""
+    """One of SLURM's commands failed. The message includes its error output."""
 
 
 @dataclass(frozen=True)
 class Listed:
-    """What `squeue` says of a job."""
+    """One job's row in the output of ``squeue``."""
 
     state: str
     reason: str
@@ -34,19 +34,19 @@ class Listed:
 
 
 def sbatch(arguments: Sequence[str], script: Path) -> str | None:
-    """Submit a script from its folder. Returns the job, if `sbatch` names it."""
+    """Submit a script from its own folder. Return the job's id, or None if none is printed."""
     environment = {k: v for k, v in os.environ.items() if k not in _NOT_FOR_SBATCH}
     answer = _run(["sbatch", "--parsable", *arguments, str(script)], environment, script.parent)
-    # A site's wrapper may print more.
+    # Some sites wrap sbatch in a script that prints further lines.
     found = re.findall(r"^(?:Submitted batch job )?(\d+(?:;\S+)?)\s*$", answer, re.MULTILINE)
     return found[-1] if found else None
 
 
 def squeue(clusters: Iterable[str]) -> dict[str, Listed]:
-    """The user's jobs that those clusters remember. The name of the local one is empty."""
+    """Return the user's current and recent jobs on the clusters, by id. The local one is ""."""
     jobs = {}
     for cluster in sorted(set(clusters)):
-        # The headings stay, since of several clusters only they say whose jobs follow.
+        # Keep the headings: with several clusters, only they tell which one a row belongs to.
         command = ["squeue", *_on(cluster), "-a", "-t", "all", "-u", str(os.getuid())]
         for line in _run([*command, "-o", "%i|%T|%r|%P|%o"], _unfiltered()).splitlines():
             if cluster and line.startswith("CLUSTER: "):
@@ -64,7 +64,7 @@ def scancel(jobs: Iterable[str]) -> None:
 
 
 def scancel_commands(jobs: Iterable[str]) -> list[list[str]]:
-    """The commands that cancel the jobs: one for each cluster."""
+    """Return the commands that cancel the jobs, one for each cluster."""
     numbers = defaultdict(list)
     for job in jobs:
         numbers[cluster_of(job)].append(number_of(job))
@@ -72,12 +72,12 @@ def scancel_commands(jobs: Iterable[str]) -> list[list[str]]:
 
 
 def number_of(job: str) -> str:
-    """A job's number, which means it only on its own cluster."""
+    """Return a job's number, which is unique only within its cluster."""
     return job.partition(";")[0]
 
 
 def cluster_of(job: str) -> str:
-    """The name of a job's cluster, which is empty for the local one."""
+    """Return the name of a job's cluster, which is empty for the local one."""
     return job.partition(";")[2]
 
 

@@ -1,4 +1,4 @@
-"""Watching a run's jobs in SLURM's queue. It needs no accounting."""
+"""Follow a run's jobs with ``squeue``, so that a cluster needs no accounting database."""
 
 import logging
 import os
@@ -22,28 +22,36 @@ from dwiatlas.engines.slurm_commands import (
     squeue,
 )
 from dwiatlas.engines.slurm_script import Scripts
-from dwiatlas.engines.slurm_words import COMPLETED, ENDED, LOST, UNLISTED, Wait, remedy, wait_of
+from dwiatlas.engines.slurm_states import (
+    COMPLETED,
+    ENDED,
+    LOST,
+    UNLISTED,
+    Wait,
+    classify_wait,
+    remedy,
+)
 from dwiatlas.errors import DwiatlasError
 
 
 @dataclass
 class Job:
-    """One of this run's jobs, as it was last seen, and `since` when it has been so."""
+    """A submitted job, its last known state, and the time `since` which it has been in it."""
 
     name: str
     script: Path
     state: str = "PENDING"
-    wait: Wait = Wait.TURN
+    wait: Wait = Wait.NORMAL
     since: float = field(default_factory=time.monotonic)
 
 
 class Queue:
-    """Keeps the states of a run's jobs up to date, and says why they wait.
+    """The states of a run's jobs. Updating them warns of, or raises for, jobs that cannot start.
 
     Attributes
     ----------
     jobs
-        This run's.
+        The jobs that this run has submitted, by id.
     withdrawn
         The scripts of submissions that got no answer. A job that turns up for one is cancelled.
     """
@@ -54,48 +62,58 @@ class Queue:
         self.jobs: dict[str, Job] = {}
         self.withdrawn: set[Path] = set()
         self._listed: dict[str, Listed] = {}
-        self._looked, self._moved = -inf, time.monotonic()
-        self._said: dict[str, float] = {}
+        self._polled, self._progressed = -inf, time.monotonic()
+        self._warned: dict[str, float] = {}
 
     @property
     def clusters(self) -> str:
-        """Where this run's jobs are; before the first, where they may be."""
+        """The cluster that took this run's first job; until then, those that the user asks for."""
         return cluster_of(next(iter(self.jobs))) if self.jobs else self._scripts.clusters
 
     def live(self) -> list[str]:
-        """This run's jobs that have not ended."""
+        """Return the ids of this run's jobs that have not ended."""
         return [job for job, known in self.jobs.items() if known.state not in ENDED]
 
     def can_shrink(self) -> bool:
-        """Whether the user has a job that will end, besides the one that this run may be in."""
+        """Return whether the user has a job whose end would make room under a submit limit.
+
+        If this process itself runs in a SLURM job, that one does not count.
+        """
         listed = {number_of(job) for job, row in self._listed.items() if row.state not in ENDED}
         return bool(listed - {os.environ.get("SLURM_JOB_ID")})
 
     def job_of(self, script: Path) -> str | None:
-        """The job that was last seen with that script."""
+        """Return the id of the job that runs this script, if the last poll showed one."""
         return next((job for job, row in self._listed.items() if row.script == script), None)
 
     def refresh(self) -> None:
-        """Look, unless that was done within `poll_seconds`."""
-        if time.monotonic() - self._looked >= self._poll:
-            self._look()
+        """Poll the queue, unless that was done within the last ``poll_seconds``."""
+        if time.monotonic() - self._polled >= self._poll:
+            self._update()
 
     def pause(self) -> None:
-        """Wait for `poll_seconds`, and look."""
+        """Sleep for ``poll_seconds``, and then poll the queue."""
         time.sleep(self._poll)
-        self._look()
+        self._update()
 
     def warn(self, topic: str, message: str) -> None:
-        """Log a warning, and again for the same topic only after `patience_seconds`."""
-        if time.monotonic() - self._said.get(topic, -inf) > self._patience:
-            self._said[topic] = time.monotonic()
+        """Log a warning, at most once in ``patience_seconds`` for each topic."""
+        if time.monotonic() - self._warned.get(topic, -inf) > self._patience:
+            self._warned[topic] = time.monotonic()
             logging.getLogger("dwiatlas").warning(message)
 
-    def outwait(self, noted: Path) -> None:
-        """Wait until no job of an earlier run is left. The file lists those that it noted."""
-        earlier = set(noted.read_text().split())
+    def wait_for_earlier_run(self, earlier: Collection[str], record: Path) -> None:
+        """Wait until no job of an earlier run is left, and cancel those that can never start.
+
+        Parameters
+        ----------
+        earlier
+            The ids that the earlier run recorded. Any others are found by their scripts.
+        record
+            The file that held the ids, to be named if SLURM does not answer.
+        """
         clusters = set(map(cluster_of, earlier)) or {""}
-        advice = f" (if the earlier run's jobs have ended, delete {noted})"
+        advice = f" (if the earlier run's jobs have ended, delete {record})"
         while live := {
             job: row
             for job, row in self._ask(clusters, advice).items()
@@ -104,48 +122,56 @@ class Queue:
             waiting = f"Waiting for {len(live)} jobs of an earlier run"
             self.warn("earlier", f"{waiting}; to end them: {_cancelling(live)}")
             for job, row in live.items():
-                wait = wait_of(row.state, row.reason, row.partitions)
-                if wait is Wait.HOPELESS and self._scripts.owns(row.script):
+                wait = classify_wait(row.state, row.reason, row.partitions)
+                if wait is Wait.IMPOSSIBLE and self._scripts.owns(row.script):
                     self._cancel([job])
-                elif wait is not Wait.TURN:
+                elif wait is not Wait.NORMAL:
                     self.warn(row.reason, f"SLURM job {label(job)} is waiting: {_cause(row)}")
             time.sleep(self._poll)
 
-    def cancel_all(self) -> None:
-        """Leave no job behind, even one whose submission was cut short."""
-        left = [job for job, known in self.jobs.items() if known.state not in ENDED.keys() - {LOST}]
+    def cancel_all(self) -> bool:
+        """Cancel this run's unfinished jobs, including any whose submission was interrupted.
+
+        Return whether any may still be running, since a job takes a while to stop.
+        """
+        left = [job for job, known in self.jobs.items() if known.state not in ENDED - {LOST}]
         if self.withdrawn:
             with suppress(CommandFailed):
                 left += self._strays(squeue([self.clusters]))
         self._cancel(left)
+        return bool(left or self.withdrawn)
 
-    def _look(self) -> None:
+    def _update(self) -> None:
         self._listed = self._ask([self.clusters, *map(cluster_of, self.jobs)])
-        self._looked = now = time.monotonic()
+        self._polled = now = time.monotonic()
         self._cancel(self._strays(self._listed))
         for job in self.live():
             known, row = self.jobs[job], self._listed.get(job)
             state = row.state if row else self._state_unlisted(known)
-            wait = wait_of(state, row.reason, row.partitions) if row else Wait.TURN
+            wait = classify_wait(state, row.reason, row.partitions) if row else Wait.NORMAL
             if state != known.state or state == "RUNNING":
-                self._moved = now
+                self._progressed = now
             if (state, wait) != (known.state, known.wait):
                 known.state, known.wait, known.since = state, wait, now
         for job in self.live():
             if job in self._listed:
-                self._judge(job, self._listed[job], now)
+                self._check_waiting(job, self._listed[job], now)
 
     def _state_unlisted(self, job: Job) -> str:
-        """SLURM forgets a job minutes after its end, so only the job itself can say how it went."""
+        """Return the state of a job that ``squeue`` does not show.
+
+        SLURM forgets a job minutes after it ends, so success is read from a file that it leaves.
+        """
         if self._scripts.has_succeeded(job.script):
             return COMPLETED
         overdue = time.monotonic() - job.since > shared_disk.SHARED_DISK_SECONDS
         return LOST if job.state == UNLISTED and overdue else UNLISTED
 
-    def _judge(self, job: str, row: Listed, now: float) -> None:
+    def _check_waiting(self, job: str, row: Listed, now: float) -> None:
+        """Raise if the job will not start, and warn if it waits for an unusual reason."""
         known, cause = self.jobs[job], _cause(row)
         which, waited = f"SLURM job {label(job)}, {known.name},", now - known.since
-        if known.wait is Wait.HOPELESS and waited > 0:  # So two looks agree.
+        if known.wait is Wait.IMPOSSIBLE and waited > 0:  # Two polls must agree.
             raise DwiatlasError(f"{which} can never start: {cause}; {remedy(cause)}")
         if known.wait is Wait.BLOCKED:
             if waited > self._patience:
@@ -154,18 +180,19 @@ class Queue:
                 )
             ending = f"The run waits for {self._patience:g} s"
             self.warn(cause, f"{which} cannot start: {cause}; {remedy(cause)}. {ending}.")
-        elif known.wait is Wait.UNCERTAIN and now > self._moved:
+        elif known.wait is Wait.UNCERTAIN and now > self._progressed:
             self.warn(cause, f"{which} is waiting: {cause}")
-        elif now - self._moved > self._patience:
-            idle = f"No job has run for {(now - self._moved) / 60:.0f} minutes"
+        elif now - self._progressed > self._patience:
+            idle = f"No job has run for {(now - self._progressed) / 60:.0f} minutes"
             self.warn("idle", f"{idle}. {which} is waiting: {cause}")
 
     def _strays(self, listed: dict[str, Listed]) -> list[str]:
+        """Return the jobs that reached the queue after their submission was given up."""
         live = {job: row for job, row in listed.items() if row.state not in ENDED}
         return [job for job, row in live.items() if row.script in self.withdrawn]
 
     def _ask(self, clusters: Collection[str], advice: str = "") -> dict[str, Listed]:
-        """The jobs go on while the controller is away, so any error is taken as passing."""
+        """Call ``squeue``, and retry on any error: jobs go on while the controller is down."""
         deadline = time.monotonic() + self._patience
         while True:
             try:
@@ -184,7 +211,7 @@ class Queue:
 
 
 def label(job: str) -> str:
-    """A job's number for a message, with its cluster if that is not the local one."""
+    """Return a job's number for a message, with its cluster if that is not the local one."""
     return job.replace(";", " on ")
 
 

@@ -1,4 +1,4 @@
-"""A SLURM job's script: our request, the user's template, and the call."""
+"""Write a SLURM job's script from its request, the user's template and the function to call."""
 
 import argparse
 import logging
@@ -12,7 +12,8 @@ from collections.abc import Callable
 from itertools import takewhile
 from pathlib import Path
 
-from dwiatlas.engines.options import Engine, Request
+from dwiatlas.engines.options import Engine
+from dwiatlas.engines.resources import Request
 from dwiatlas.errors import InputError
 
 _RUN = (
@@ -23,22 +24,23 @@ _SUFFIXES = ".pickle", ".sh", ".done"
 
 
 class Scripts:
-    """Writes a run's scripts into `folder`.
+    """The job scripts of one run, which are kept in `folder`.
 
-    Our request is their first `#SBATCH` lines. So by `sbatch`'s own rules the template's lines
-    override it, `SBATCH_*` variables override those, and `sbatch_args` override all.
+    A script's first ``#SBATCH`` lines are our request. By the rules of ``sbatch``, the template's
+    lines override it, ``SBATCH_*`` variables override those, and ``sbatch_args`` override all.
 
     Attributes
     ----------
     arguments
-        The words of `sbatch_args`.
+        The plugin argument ``sbatch_args``, split as a shell would.
     clusters
-        Those that the user asks for, with commas between them. Empty for the local one.
+        The clusters that the user asks for, separated by commas. Empty for the local one.
     """
 
     def __init__(self, folder: Path, engine: Engine) -> None:
         self._folder = folder
-        self._shebang, _, self._template = engine.preamble.partition("\n")
+        preamble = _preamble(engine.arguments.get("template", "#!/bin/sh"))
+        self._shebang, _, self._template = preamble.partition("\n")
         try:
             self.arguments = shlex.split(engine.arguments.get("sbatch_args", ""))
         except ValueError as error:
@@ -48,12 +50,15 @@ class Scripts:
             raise InputError("sbatch's --array would run each job several times; leave it out")
         variable = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
         self.clusters: str = flags.clusters or variable or lines.clusters or ""
-        # These do not override --mem: sbatch refuses them beside it, or drops the variable.
+        # --mem-per-cpu and --mem-per-gpu conflict with --mem, so ours must then be left out.
         in_variable = any(name.startswith("SBATCH_MEM_PER_") for name in os.environ)
         self._sets_memory = lines.memory or flags.memory or in_variable
 
     def write(self, name: str, call: Callable[[], object], request: Request) -> Path:
-        """A script that makes `call`. Its name is new, and so finds its job in the queue."""
+        """Write a script that runs `call`, and return its path.
+
+        The path is unique, so it identifies the job in the queue if ``sbatch`` gives no id.
+        """
         script = self._folder / f"{name}.{secrets.token_hex(4)}.sh"
         pickled, done = script.with_suffix(".pickle"), script.with_suffix(".done")
         pickled.write_bytes(pickle.dumps(call))
@@ -67,7 +72,7 @@ class Scripts:
         return script
 
     def log(self, name: str) -> Path:
-        """Where a job's output goes, unless the user sends it elsewhere."""
+        """Return the file that gets a job's output, unless the user sends it elsewhere."""
         return self._folder / f"{name}.log"
 
     def withdraw(self, script: Path) -> None:
@@ -81,16 +86,26 @@ class Scripts:
             self.withdraw(pickled)
 
     def owns(self, script: Path) -> bool:
-        """Whether it is a script of this run, or of an earlier one in the same work folder."""
+        """Return whether the script is from this run, or an earlier one in this work folder."""
         return script.parent == self._folder
 
     def has_succeeded(self, script: Path) -> bool:
-        """Whether the script's call has returned."""
+        """Return whether the script has recorded that its function ran without an error."""
         return script.with_suffix(".done").exists()
 
 
+def _preamble(template: str) -> str:
+    """Return the first lines of each script. As in Nipype, `template` is the text or its file."""
+    # Path.is_file raises on text that is too long for a file name.
+    if not template.startswith("#") and os.path.isfile(template):  # noqa: PTH113
+        template = Path(template).read_text("utf-8-sig")
+    elif re.fullmatch(r"[\w~-]*[./][\w./-]+", template):
+        raise InputError(f"plugin argument template: there is no file {template}")
+    return ("" if template.startswith("#!") else "#!/bin/bash\n") + template.rstrip()
+
+
 def _directives(template: str) -> list[str]:
-    """The words of the `#SBATCH` lines that count."""
+    """Return the options in the template's ``#SBATCH`` lines, and warn of lines SLURM ignores."""
     lines = template.splitlines()
     comments = takewhile(lambda line: line.lstrip()[:1] in ("#", ""), lines)
     read = [line for line in comments if line.startswith("#SBATCH")]
@@ -106,7 +121,7 @@ def _directives(template: str) -> list[str]:
 
 
 def _options(words: list[str]) -> argparse.Namespace:
-    """The few of `sbatch`'s options that we must know of."""
+    """Parse the options of ``sbatch`` that affect us: clusters, array and memory per core."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--clusters", "--cluster", "-M", nargs="?")
     parser.add_argument("--array", "-a", nargs="?")

@@ -4,40 +4,34 @@ import logging
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
-from dwiatlas.engines.batch import BatchNode
-from dwiatlas.nodes.cached import RUN_ID, StageNode
-from dwiatlas.nodes.results import load_result
+from dwiatlas.engines.job import JobNode
+from dwiatlas.nodes.node import RUN_ID
+from dwiatlas.nodes.results import load_result, receipt_of, result_file
 
 _log = logging.getLogger("dwiatlas")
 
 
 class StageLog:
-    """Reads the stages' result files, so it is the same whichever engine or machine ran them."""
+    """Logs from the stages' result files, so it is the same whichever machine ran them."""
 
     def __init__(self) -> None:
         self._seen: set[str] = set()
         self._counts = Counter[str]()
 
-    def add(self, node: Any) -> None:
-        """Log the stages of a finished node or job, unless they are logged already."""
-        if node.fullname in self._seen or not _log.isEnabledFor(logging.INFO):
+    def add(self, job: JobNode) -> None:
+        """Log the stages of a finished job, unless they are logged already."""
+        if job.fullname in self._seen or not _log.isEnabledFor(logging.INFO):
             return
-        self._seen.add(node.fullname)
-        if isinstance(node, BatchNode):
-            paths = list(node.stage_results())
-        else:
-            paths = [node.result_file] if isinstance(node, StageNode) else []
-        for path in paths:
-            runtime = getattr(load_result(path), "runtime", None)
-            if runtime is None or not hasattr(runtime, "run_id"):
+        self._seen.add(job.fullname)
+        for folder in job.folders():
+            if not (receipt := receipt_of(load_result(result_file(folder)))):
                 continue  # It had nothing to do, as after convergence.
-            ran = runtime.run_id == node.config["execution"][RUN_ID]
+            ran = receipt.run_id == job.config["execution"][RUN_ID]
             self._counts["ran" if ran else "cached"] += 1
-            outcome = f"{runtime.seconds:.1f} s" if ran else "cached"
-            title = _title(path.parent.relative_to(node.base_dir))
-            _log.info("%s: %s%s", title, outcome, ", failed" if runtime.failed else "")
+            outcome = f"{receipt.seconds:.1f} s" if ran else "cached"
+            title = _title(folder.relative_to(job.base_dir))
+            _log.info("%s: %s%s", title, outcome, ", failed" if receipt.failed else "")
 
     def summarise(self) -> None:
         """Log the totals."""

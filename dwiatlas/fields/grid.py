@@ -1,6 +1,7 @@
 """A lattice of voxels, placed in RAS+ world millimetres."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -142,6 +143,18 @@ class Grid:
         return replace(self, shape=tuple(shape.tolist()), affine=self.affine @ shift)
 
     def matches(self, other: "Grid") -> bool:
-        """Whether two grids have the same shape and, to 0.002 voxels in each entry, affine."""
+        """Tell whether two grids have the same shape, and affines that agree to 0.002 voxels."""
         close = np.allclose(self.affine, other.affine, rtol=0, atol=2e-3 * self.voxel_size)
         return self.shape == other.shape and close
+
+
+def same_voxels(first: Grid | None, second: Grid | None) -> bool:
+    """Tell whether two grids coincide, whatever the order and direction of their axes."""
+    if first is None or second is None or sorted(first.shape) != sorted(second.shape):
+        return False
+    ours, theirs = (
+        moved(grid.affine, np.array(list(product(*((0, size - 1) for size in grid.shape)))))
+        for grid in (first, second)
+    )
+    apart = np.linalg.norm(ours[:, None] - theirs, axis=-1).min(axis=1)
+    return bool(apart.max() < 0.01 * first.voxel_size)

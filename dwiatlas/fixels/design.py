@@ -1,260 +1,280 @@
 """A study's design matrices: one to compare subjects, and one for change within them."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import orth
 
-from dwiatlas.compute.arrays import Array
+from dwiatlas.configs.covariate_names import plain_name, preference, role_of
+from dwiatlas.fixels.model import Design, Observation
 from dwiatlas.fixels.terms import Term, UnusableColumn, categorical, coded, mostly_unique
+from dwiatlas.fixels.visits import earlier_and_later, session_spellings, visit_orders
 
 SESSION = "session"
 """The name by which the sessions' labels can be chosen, as if they were a column."""
 
-_LEAST_NEW = 0.01  # Of a term's size, the part that the terms before it must leave unexplained.
-_FIRST_SESSIONS = re.compile(r"pre|base|bl$", re.I)
+_BATCH = "batch"
+_UNORDERED = "the order of its subject's sessions is unknown"
+
+
+@dataclass
+class Designs:
+    """A study's designs.
+
+    Attributes
+    ----------
+    made : dict of Design
+        "between"; and "within", if some subject has several sessions.
+    lacking : dict of str
+        Why each design that the study should have could not be made.
+    spare : list of str
+        The covariates that differ between scans, but were neither chosen nor are among the default.
+    """
+
+    made: dict[str, Design] = field(default_factory=dict)
+    lacking: dict[str, str] = field(default_factory=dict)
+    spare: list[str] = field(default_factory=list)
+
+    @property
+    def are_blank(self) -> bool:
+        """Whether the study has no covariate and no session that a design could be about."""
+        return not self.lacking and not any(d.terms or d.unused for d in self.made.values())
 
 
 @dataclass(frozen=True)
-class Observation:
-    """What a design knows of one scan.
+class _Columns:
+    """The covariates to test, whether the user chose them, and those that make up the batch."""
 
-    Attributes
-    ----------
-    scan, subject, session : str
-        Its name and its labels. Without a session, that is "".
-    covariates : mapping
-        Its text in each column, or None if that is missing. All scans have the same columns.
-    protocol : str
-        Fibre densities compare only among scans that have the same.
-    """
-
-    scan: str
-    subject: str
-    session: str
-    covariates: Mapping[str, str | None]
-    protocol: str = ""
+    tested: list[str]
+    are_chosen: bool
+    batch: list[str]
 
 
-@dataclass(eq=False)
-class Design:
-    """A design matrix of full rank. It starts with an intercept for each block.
-
-    Attributes
-    ----------
-    rows : list of Observation
-    blocks : (N,) int array
-        Each row's block, from 0. Rows may be exchanged only within one.
-    intercepts : list of str
-        The name of each block's column.
-    terms : list of Term
-        The further columns.
-    used : list of str
-        The covariates that they come from.
-    unused, left_out : dict of str
-        Why each of these covariates, and each of these scans, is not in the design.
-    """
-
-    rows: list[Observation]
-    blocks: Array
-    intercepts: list[str]
-    left_out: dict[str, str]
-    terms: list[Term] = field(default_factory=list)
-    used: list[str] = field(default_factory=list)
-    unused: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def names(self) -> list[str]:
-        """Of the matrix's columns."""
-        return [*self.intercepts, *(name for term in self.terms for name in term.names)]
-
-    @property
-    def is_repeated(self) -> bool:
-        """Whether a subject has several rows."""
-        return len({row.subject for row in self.rows}) < len(self.rows)
-
-    def matrix(self) -> Array:
-        """A row a scan, and a column for each of `names`."""
-        intercepts = self.blocks[:, None] == np.arange(len(self.intercepts))
-        return np.hstack([intercepts.astype(float), *(term.values for term in self.terms)])
-
-    def contrasts(self) -> dict[str, Array]:
-        """Each term's contrasts by name, with a weight for every column."""
-        found: dict[str, Array] = {}
-        before, width = len(self.intercepts), len(self.names)
-        for term in self.terms:
-            after = width - before - len(term.names)
-            found |= {name: np.pad(own, (before, after)) for name, own in term.contrasts.items()}
-            before += len(term.names)
-        return found
-
-    def add(self, term: Term) -> None:
-        """Append a term, or raise `UnusableColumn` if its effect could not be tested."""
-        if len(self.names) + len(term.names) >= len(self.rows):
-            raise UnusableColumn("there are too few scans for it")
-        new = self._less_intercepts(np.linalg.qr(term.values)[0])
-        if self.terms:
-            old = orth(self._less_intercepts(np.hstack([each.values for each in self.terms])))
-            new -= old @ (old.T @ new)
-        is_whole = np.linalg.matrix_rank(term.values) == len(term.names)
-        if not is_whole or np.linalg.svd(new, compute_uv=False).min() < _LEAST_NEW:
-            earlier = ", ".join(self.used) or "the subjects"
-            raise UnusableColumn(f"its effect cannot be told from that of {earlier}")
-        self.terms.append(term)
-
-    @contextmanager
-    def trying(self, column: str) -> Iterator[None]:
-        """Record whether the block could add a covariate, or why not."""
-        try:
-            yield
-            self.used.append(column)
-        except UnusableColumn as cause:
-            self.unused[column] = str(cause)
-
-    def _less_intercepts(self, values: Array) -> Array:
-        sums = np.zeros((len(self.intercepts), values.shape[1]))
-        np.add.at(sums, self.blocks, values)
-        return values - (sums / np.bincount(self.blocks)[:, None])[self.blocks]
-
-
-def designs(scans: Sequence[Observation], chosen: Sequence[str] = ()) -> dict[str, Design]:
-    """Make the design "between"; and "within", if some subject has several sessions.
+def designs(
+    scans: Sequence[Observation], chosen: Sequence[str] = (), order: Sequence[str] = ()
+) -> Designs:
+    """Make a study's designs. Each allows for the batch, and leaves out a scan that lacks a value.
 
     Parameters
     ----------
     scans : sequence of Observation
     chosen : sequence of str
-        The covariates to use. A scan that lacks one is left out. By default all are tried, and a
-        covariate that some scan lacks is left out instead. Either way, earlier ones come first.
-
-    Returns
-    -------
-    dict of Design
-        Without a design for which no scan is left.
+        The covariates to test. By default they are the group, the age and the sex.
+    order : sequence of str
+        The sessions' labels in the order of time, if the user has declared it.
     """
     visits: dict[str, dict[str, Observation]] = defaultdict(dict)
-    repeats = {}
-    for scan in sorted(scans, key=lambda s: (s.subject, _session_order(s.session), s.scan)):
+    repeats, spelling = {}, session_spellings((scan.subject, scan.session) for scan in scans)
+    scans = [replace(scan, session=spelling.get(scan.session, "")) for scan in scans]
+    for scan in sorted(scans, key=lambda scan: (scan.subject, scan.scan)):
         # A session's runs share its noise, so they are not observations of their own.
         if (first := visits[scan.subject].setdefault(scan.session, scan)) is not scan:
             repeats[scan.scan] = f"its session is represented by {first.scan}"
-    subjects = [list(own.values()) for own in visits.values()]
-    chosen = list(dict.fromkeys(chosen))
-    found = {
-        "between": _between([own[0] for own in subjects], chosen, dict(repeats)),
-        "within": _within([own for own in subjects if len(own) > 1], chosen, dict(repeats)),
-    }
-    if (between := found["between"]) and (within := found["within"]):
+    values = {name: {s: scan.covariates for s, scan in own.items()} for name, own in visits.items()}
+    orders = visit_orders(values, order)
+    unordered = {name for name, own in visits.items() if len(own) > 1 and not orders[name]}
+    subjects = [[own[label] for label in orders[name] or own] for name, own in visits.items()]
+    revisited, columns = [own for own in subjects if len(own) > 1], _columns(scans, chosen)
+
+    found = Designs(spare=[] if chosen else _spare(scans, columns))
+    if revisited and len(unordered) == len(revisited):
+        found.lacking["between"] = (
+            f"the order of the sessions {', '.join(scan.session for scan in revisited[0])} is "
+            "unknown. Give each visit's acq_time or age, or list them in fixels.session_order"
+        )
+    elif between := _between(subjects, unordered, columns, dict(repeats)):
+        found.made["between"] = between
+    elif scans:
+        needed = ", ".join(c for c in (*columns.tested, *columns.batch) if c != SESSION)
+        found.lacking["between"] = f"no subject's first session has all of {needed}"
+    if within := _within(revisited, unordered, columns, dict(repeats)):
+        found.made["within"] = within
+    elif revisited:
+        found.lacking["within"] = "no subject has two sessions with a known order and every value"
+    if within and (between := found.made.get("between")):
         # The time since a first visit is the same at all first visits, which is no fault.
         for column in set(within.used) & between.unused.keys():
             if len({row.covariates.get(column) for row in between.rows}) == 1:
                 del between.unused[column]
-    return {name: design for name, design in found.items() if design}
+    return found
+
+
+def _columns(scans: Sequence[Observation], chosen: Sequence[str]) -> _Columns:
+    names = list(scans[0].covariates) if scans else []
+    batch = [name for name in names if role_of(name) == "batch" and _levels(scans, name)]
+    if chosen:
+        spelt = {plain_name(name): name for name in (*names, SESSION)}
+        tested = dict.fromkeys(spelt.get(plain_name(name), name) for name in chosen)
+        return _Columns([name for name in tested if name not in batch], True, batch)
+    return _Columns(default_columns(scans), False, batch)
+
+
+def default_columns(scans: Sequence[Observation]) -> list[str]:
+    """Name the columns of the group, the age and the sex, if they differ between the scans."""
+    names = list(scans[0].covariates) if scans else []
+
+    def merit(name: str) -> tuple[int, ...]:
+        # Of two ages, the one at each scan is better than the one at the first visit.
+        detail = len({(s.subject, s.covariates[name]) for s in scans if s.covariates[name]})
+        return (-detail if role_of(name) == "age" else 0), *preference(name)
+
+    varied = sorted((name for name in names if len(_levels(scans, name)) > 1), key=merit)
+    best = {role_of(name): name for name in reversed(varied)}
+    return [best[role] for role in ("group", "age", "sex") if role in best]
+
+
+def _spare(scans: Sequence[Observation], columns: _Columns) -> list[str]:
+    names = scans[0].covariates if scans else ()
+    others = (n for n in names if n not in columns.tested and role_of(n) not in ("batch", "order"))
+    return [name for name in others if len(_levels(scans, name)) > 1]
 
 
 def _between(
-    scans: list[Observation], chosen: list[str], left_out: dict[str, str]
+    subjects: list[list[Observation]],
+    unordered: set[str],
+    columns: _Columns,
+    left_out: dict[str, str],
 ) -> Design | None:
-    """Each subject's first session, as a function of the covariates."""
-    if not (rows := _complete(scans, chosen, left_out)):
+    """Make the design that compares the subjects' first sessions by their covariates."""
+    left_out |= {own[0].scan: _UNORDERED for own in subjects if own[0].subject in unordered}
+    left_out |= _follow_ups([own for own in subjects if own[0].subject not in unordered])
+    tested = [name for name in columns.tested if name != SESSION]
+    if not (rows := _complete([own[0] for own in subjects], [*tested, *columns.batch], left_out)):
         return None
     design = Design(rows, np.zeros(len(rows), int), ["intercept"], left_out)
-    _add_protocols(design)
-    for column in _candidates(rows, chosen):
-        with design.trying(column):
-            design.add(coded(column, _texts(rows, column)))
-    return design
+    design.fill([*_batch(rows, columns.batch), *_terms(rows, tested, design.unused)])
+    return _with_batch(design, columns)
+
+
+def _follow_ups(subjects: list[list[Observation]]) -> dict[str, str]:
+    """Find the first scans that are no baseline, as their session follows another in others."""
+    if mostly_unique([scan.session for own in subjects for scan in own]):
+        return {}
+    pairs = earlier_and_later([[scan.session for scan in own] for own in subjects])
+    before = {b: a for a, b in sorted(pairs, reverse=True) if a and (b, a) not in pairs}
+    return {
+        own[0].scan: f"it is a later visit, and its subject has no ses-{before[own[0].session]}"
+        for own in subjects
+        if own[0].session in before
+    }
 
 
 def _within(
-    subjects: list[list[Observation]], chosen: list[str], left_out: dict[str, str]
+    subjects: list[list[Observation]],
+    unordered: set[str],
+    columns: _Columns,
+    left_out: dict[str, str],
 ) -> Design | None:
-    """The change over sessions, and how that depends on what is constant in each subject."""
-    subjects = [_complete(own, chosen, left_out) for own in subjects]
+    """Make the design of the change over sessions, and of how it depends on each covariate."""
+    changing = [c for c in columns.tested if any(len(_levels(own, c)) > 1 for own in subjects)]
+    # Age goes with the session so closely that, unasked for, it would hide the session's effect.
+    times = [c for c in columns.tested if c in (*changing, SESSION) and columns.are_chosen]
+    unused = {c: "it changes between sessions" for c in changing if role_of(c) != "age"}
+    unused = {} if columns.are_chosen else unused
+    traits = [name for name in columns.tested if name not in (*times, *unused)]
+    times = times or [SESSION]
+    by_number = mostly_unique([scan.session for own in subjects for scan in own])
+    if by_number and SESSION in times:
+        left_out |= {s.scan: _UNORDERED for own in subjects for s in own if s.subject in unordered}
+    numbers = {scan.scan: str(n) for own in subjects for n, scan in enumerate(own, 1)}
+    needed = [*traits, *times, *columns.batch]
+    subjects = [_complete(_with_first_values(own, traits), needed, left_out) for own in subjects]
     left_out |= {own[0].scan: "its subject has no other left" for own in subjects if len(own) == 1}
     if not (subjects := [own for own in subjects if len(own) > 1]):
         return None
-    rows = [scan for own in subjects for scan in own]
+
+    rows, firsts = [scan for own in subjects for scan in own], [own[0] for own in subjects]
     blocks = np.repeat(np.arange(len(subjects)), list(map(len, subjects)))
-    design = Design(rows, blocks, [f"sub-{own[0].subject}" for own in subjects], left_out)
-    if any(len({scan.protocol for scan in own}) > 1 for own in subjects):
-        _add_protocols(design)
-    columns = _candidates(rows, chosen)
-    varying = [
-        column
-        for column in columns
-        if any(len({scan.covariates.get(column) for scan in own}) > 1 for own in subjects)
+    design = Design(rows, blocks, [f"sub-{s.subject}" for s in firsts], left_out, unused=unused)
+    over_time = dict(_terms(rows, [name for name in times if name != SESSION], unused))
+    over_time[SESSION] = _sessions(rows, numbers, by_number)
+    terms = [(name, over_time[name]) for name in times if name in over_time]
+    # Centred, so that the effect of time stays that in the average subject.
+    products = [
+        (name, time.times(replace(term, values=term.centred().values[blocks])))
+        for _, time in terms[:1]
+        for name, term in (*_batch(firsts, columns.batch), *_terms(firsts, traits, unused))
     ]
-    # Age goes with the session so closely that, unasked for, it would hide the session's effect.
-    design.unused |= {c: "it changes between sessions" for c in varying if not chosen}
-    times = []
-    for column in [c for c in chosen if c in (*varying, SESSION)] or [SESSION]:
-        with design.trying(column):
-            term = _sessions(subjects) if column == SESSION else coded(column, _texts(rows, column))
-            design.add(term)
-            times.append(term)
-    for column in (column for column in columns if times and column not in varying):
-        with design.trying(column):
-            # Centred, so that the effect of time stays that in the average subject.
-            term = coded(column, _texts([own[0] for own in subjects], column)).centred()
-            design.add(times[0].times(replace(term, values=term.values[blocks])))
-    return design
+    moved = any(_batch(own, columns.batch) for own in subjects)
+    offsets = [(n, replace(t, contrasts={})) for n, t in _batch(rows, columns.batch) if moved]
+    design.fill([*offsets, *terms, *products])
+    return _with_batch(design, columns)
 
 
-def _candidates(rows: list[Observation], chosen: list[str]) -> list[str]:
-    """The covariates to try. Unless it was asked for, a constant one is not worth a word."""
-    varied = [c for c in rows[0].covariates if len({row.covariates[c] for row in rows}) > 1]
-    return [column for column in chosen or varied if column != SESSION]
+def _with_first_values(visits: list[Observation], columns: Sequence[str]) -> list[Observation]:
+    """Give all of a subject's visits the first value that it has in each of these columns."""
+    first = {
+        name: next(filter(None, (scan.covariates[name] for scan in visits)), None)
+        for name in columns
+        if name in visits[0].covariates
+    }
+    return [replace(scan, covariates={**scan.covariates, **first}) for scan in visits]
 
 
 def _complete(
-    scans: list[Observation], chosen: list[str], left_out: dict[str, str]
+    scans: list[Observation], columns: Sequence[str], left_out: dict[str, str]
 ) -> list[Observation]:
-    """The scans that have all `chosen` covariates. The others are entered in `left_out`."""
+    """Return the scans that have a value in all `columns`, and enter the others in `left_out`."""
     for scan in scans:
-        if lacking := [column for column in chosen if scan.covariates.get(column, "") is None]:
-            left_out[scan.scan] = f"it has no {lacking[0]}"
+        if lacking := [column for column in columns if scan.covariates.get(column, "") is None]:
+            left_out.setdefault(scan.scan, f"it has no {lacking[0]}")
     return [scan for scan in scans if scan.scan not in left_out]
 
 
-def _texts(rows: list[Observation], column: str) -> list[str]:
-    if column not in rows[0].covariates:
-        raise UnusableColumn("the study has no such column")
-    if lacking := [row.scan for row in rows if row.covariates[column] is None]:
-        more = f" and {len(lacking) - 1} more" if len(lacking) > 1 else ""
-        raise UnusableColumn(f"it is missing for {lacking[0]}{more}")
-    return [str(row.covariates[column]) for row in rows]
+def _levels(scans: Sequence[Observation], column: str) -> set[str]:
+    return {text for scan in scans if (text := scan.covariates.get(column))}
 
 
-def _add_protocols(design: Design) -> None:
-    """They come first, so that a difference of protocols cannot pass for one of groups."""
-    protocols = [row.protocol for row in design.rows]
-    if len(levels := sorted(set(protocols))) < 2:
-        return
-    # One at a time: within subjects, the intercepts may already account for some.
-    for level in levels[1:]:
-        values = np.array([[protocol == level] for protocol in protocols], float)
-        term = Term([f"protocol={level}"], values, {})
-        with suppress(UnusableColumn):
-            design.add(term)
-    design.used.append("the protocol")
+def _terms(
+    rows: list[Observation], columns: Sequence[str], unused: dict[str, str]
+) -> list[tuple[str, Term]]:
+    """Code each of these columns, or enter in `unused` why it cannot be."""
+    terms = []
+    for name in columns:
+        try:
+            if name not in rows[0].covariates:
+                raise UnusableColumn("the study has no such column")
+            terms.append((name, coded(name, [str(row.covariates[name]) for row in rows])))
+        except UnusableColumn as cause:
+            unused[name] = str(cause)
+    return terms
 
 
-def _sessions(subjects: list[list[Observation]]) -> Term:
-    """By their labels; or by their order, if each subject has labels of its own, such as dates."""
-    labels = [scan.session for own in subjects for scan in own]
-    name = SESSION
-    if mostly_unique(labels):
-        name, labels = "visit", [str(n + 1) for own in subjects for n in range(len(own))]
-    return categorical(name, labels, sorted(set(labels), key=_session_order))
+def _batch(rows: list[Observation], columns: Sequence[str]) -> list[tuple[str, Term]]:
+    """Code the combinations of site, scanner and batch as one term, if there are several.
+
+    Two sites may each call their scanner "1", so offsets that only add up would not do.
+    """
+    values = {name: [str(row.covariates[name]) for row in rows] for name in columns}
+    values[_BATCH] = [row.batch for row in rows]
+    names, texts = list[str](), [""] * len(rows)
+    for name, own in values.items():
+        finer = [f"{a} / {b}" if names else b for a, b in zip(texts, own, strict=True)]
+        if len(set(finer)) > len(set(texts)):
+            names, texts = [*names, name], finer
+    if not names:
+        return []
+    term = categorical(title := " / ".join(names), texts, sorted(set(texts)))
+    return [(title, term if len(names) == 1 and title in columns else replace(term, contrasts={}))]
 
 
-def _session_order(label: str) -> tuple[bool, list[str | int], str]:
-    """Sorts "2" before "10", and "pre" before "post"."""
-    parts = re.split(r"(\d+)", label)
-    natural = [int(part) if index % 2 else part for index, part in enumerate(parts)]
-    return bool(label) and not _FIRST_SESSIONS.match(label), natural, label
+def _with_batch(design: Design, columns: _Columns) -> Design:
+    """Count the batch's columns as used. That they cannot be tested themselves is no fault."""
+    design.used += [name for name in columns.batch if name not in design.used]
+    if any(name not in columns.batch for name in design.unused):
+        design.unused = {c: why for c, why in design.unused.items() if c not in columns.batch}
+    return design
+
+
+def _sessions(rows: list[Observation], numbers: Mapping[str, str], by_number: bool) -> Term:
+    """Code the sessions by their labels, or `by_number` if those are of one subject, as dates are.
+
+    `numbers` holds each scan's place among its subject's visits.
+    """
+    labels = [numbers[row.scan] if by_number else row.session or "none" for row in rows]
+    places = sorted(
+        (int(numbers[row.scan]), label) for row, label in zip(rows, labels, strict=True)
+    )
+    levels = list(dict.fromkeys(label for _, label in places))
+    return categorical("visit" if by_number else SESSION, labels, levels)

@@ -16,12 +16,12 @@ from dwiatlas.template.scan_maps import valid_voxels
 MEASURES = "fd", "log_fc", "fdc"
 """Fibre density, the logarithm of the cross-section, and density times cross-section."""
 
-_MATCH_COSINE = float(np.cos(np.radians(45)))  # From a fixel to the lobe that is its match.
-_PART_COSINE = float(np.cos(np.radians(30)))  # To a further lobe that counts as a part of it.
+_MATCH_COSINE = float(np.cos(np.radians(45)))  # The widest angle from a fixel to its lobe.
+_PART_COSINE = float(np.cos(np.radians(30)))  # The widest to a further part of that lobe.
 
 
 def measured(unoriented: Image, warp: Warp, template: Fixels, threshold: float) -> dict[str, Array]:
-    """Measure one scan.
+    """Measure one scan's fibre density and cross-section at the template's fixels.
 
     Its FODs are segmented before they are reoriented, since reorienting an FOD blurs its lobes and
     moves density between them. Only the lobes' directions are then turned.
@@ -75,8 +75,9 @@ def matched_densities(lobes: Fixels, jacobians: Array, fixels: Fixels) -> Array:
     """Find a scan's density at each of the template's fixels.
 
     The lobes are turned into the template's frame. Each fixel takes the nearest one within 45
-    degrees, even if another fixel takes it too. Where the scan has a bundle in several parts, they
-    are summed: a lobe that no fixel took is added to the nearest within 30 degrees.
+    degrees. Fixels that take the same lobe share it, in proportion to their densities in the
+    template. Where the scan has a bundle in several parts, they are summed: a lobe that no fixel
+    took is added to the nearest within 30 degrees.
 
     Parameters
     ----------
@@ -94,14 +95,15 @@ def matched_densities(lobes: Fixels, jacobians: Array, fixels: Fixels) -> Array:
     lobe_edges, edges = (np.append(0, each.counts.cumsum()) for each in (lobes, fixels))
     parallel_for(
         _match, len(jacobians), lobe_edges, dense(lobes.directions), dense(lobes.densities),
-        dense(jacobians), edges, dense(fixels.directions), out, grain=4096,
+        dense(jacobians), edges, dense(fixels.directions), dense(fixels.densities), out,
+        grain=4096,
     )  # fmt: skip
     return out
 
 
 @helper
 def _nearest(axis: Vector, others: Array, least_cosine: float) -> int:
-    """The index of the nearest of the `others`, or -1 if none is near enough."""
+    """Return the index of the nearest of the `others`, or -1 if none is near enough."""
     nearest, best = -1, least_cosine
     for index in range(len(others)):
         cosine = abs(dot(axis, row(others, index)))
@@ -120,25 +122,35 @@ def _match(
     jacobians: Array,
     edges: Array,
     directions: Array,
+    shares: Array,
     out: Array,
 ) -> None:
-    """Add the lobes' `densities` to `out`. Voxel n has the fixels edges[n] to edges[n + 1]."""
+    """Write each fixel's density to `out`, (F,), by the rule of `matched_densities`.
+
+    Voxel n has the fixels edges[n] to edges[n + 1] of `directions`, (F, 3), and likewise its lobes
+    by `lobe_edges`. A lobe along u is turned to inv(J) u, for `jacobians`, (N, 3, 3). Fixel f
+    gets shares[f] / claimed of its lobe, where claimed sums the shares of all that take that lobe.
+    """
     most = 0
     for n in range(start, stop):
         most = max(most, lobe_edges[n + 1] - lobe_edges[n])
-    turned, is_taken = np.empty((most, 3), np.float32), np.empty(most, np.bool_)
+    turned, claimed = np.empty((most, 3), np.float32), np.empty(most, np.float64)
     for n in range(start, stop):
         first, count = lobe_edges[n], lobe_edges[n + 1] - lobe_edges[n]
         to_template = transposed(cofactors(rows_of(jacobians[n])))  # The inverse, but for a factor.
         for lobe in range(count):
-            axis, is_taken[lobe] = times(to_template, row(lobe_directions, first + lobe)), False
+            axis, claimed[lobe] = times(to_template, row(lobe_directions, first + lobe)), 0
             for k in range(3):
                 turned[lobe, k] = axis[k] / np.sqrt(dot(axis, axis))
         for fixel in range(edges[n], edges[n + 1]):
             lobe = _nearest(row(directions, fixel), turned[:count], _MATCH_COSINE)
             if lobe >= 0:
-                out[fixel], is_taken[lobe] = densities[first + lobe], True
+                claimed[lobe] += shares[fixel]
+        for fixel in range(edges[n], edges[n + 1]):
+            lobe = _nearest(row(directions, fixel), turned[:count], _MATCH_COSINE)
+            if lobe >= 0 and claimed[lobe]:
+                out[fixel] = densities[first + lobe] * (shares[fixel] / claimed[lobe])
         for lobe in range(count):
             fixel = _nearest(row(turned, lobe), directions[edges[n] : edges[n + 1]], _PART_COSINE)
-            if fixel >= 0 and not is_taken[lobe]:
+            if fixel >= 0 and not claimed[lobe]:
                 out[edges[n] + fixel] += densities[first + lobe]

@@ -11,7 +11,7 @@ from dwiatlas.compute.jit import helper, kernel
 from dwiatlas.compute.lanes import fill32, load32, store
 from dwiatlas.compute.threads import parallel_for
 from dwiatlas.compute.vectors import Vector, dot
-from dwiatlas.sphere.directions import unit
+from dwiatlas.sphere.directions import spiral_axes, unit
 from dwiatlas.sphere.harmonics import basis, order_of
 
 _AXES = 1024  # About 4.5 degrees apart. A power of 2, and a multiple of the 32 lanes.
@@ -50,7 +50,7 @@ class Fixels:
         return np.repeat(flat, self.counts.ravel(), axis=0)
 
     def within(self, mask: Array) -> "Fixels":
-        """The fixels of a mask's voxels, whose `counts` are then a list."""
+        """Return the fixels of a mask's N voxels. Their `counts` are then (N,)."""
         kept = self.each(mask)
         return Fixels(self.counts[mask], self.directions[kept], self.densities[kept])
 
@@ -93,14 +93,12 @@ def segment(fods: Array, mask: Array, threshold: float) -> Fixels:
 
 @cache
 def _mesh() -> tuple[Array, Array, Array]:
-    """Axes (M, 3), the solid angle that each stands for (M,), and their neighbours (M, K).
+    """Return the mesh's axes (M, 3), the solid angle of each (M,), and their neighbours (M, K).
 
     An axis with fewer neighbours than K is its own neighbour too.
     """
     # Not `hemisphere`, whose evening out would take longer than segmenting a small brain.
-    height = (np.arange(_AXES) + 0.5) / _AXES
-    azimuth, ring = np.arange(_AXES) * np.pi * (3 - np.sqrt(5)), np.sqrt(1 - height**2)
-    axes = np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), height])
+    axes = spiral_axes(_AXES)
     points = np.vstack([axes, -axes])
     triangles = ConvexHull(points).simplices
     a, b, c = points[triangles.T]
@@ -118,7 +116,7 @@ def _mesh() -> tuple[Array, Array, Array]:
 
 @cache
 def _sampling(order: int) -> Array:
-    """The SH basis on the mesh, in blocks of 32 axes: (M / 32, C, 32)."""
+    """Evaluate the SH basis on the mesh, in blocks of 32 axes: (M / 32, C, 32)."""
     values = basis(_mesh()[0], order)
     return dense(values.reshape(-1, 32, values.shape[1]).transpose(0, 2, 1))
 
@@ -207,7 +205,11 @@ def _segment(
     lobes: Array,
     counts: Array,
 ) -> None:
-    """Write each voxel's lobes to `lobes`, (N, K, 4): the integrals of f u and of f."""
+    """Write each voxel's lobes to `lobes`, (N, K, 4), and their number to `counts`, (N,).
+
+    A lobe's row holds the integrals over it of f(u) u and of f(u), where f is the FOD of `fods`,
+    (N, C). `sampling` comes from `_sampling`, and the next three arrays from `_mesh`.
+    """
     amplitudes, sums = np.empty(_AXES, np.float32), np.empty((_AXES, 4), np.float32)
     listed, uphill = np.empty(_AXES, np.uint16), np.empty(_AXES, np.uint16)
     peaks, ranks = np.empty(_AXES, np.uint16), np.empty(_AXES, np.int32)

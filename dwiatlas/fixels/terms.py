@@ -1,6 +1,5 @@
 """Coding a column of text as columns of a design matrix, with the contrasts that test it."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from dwiatlas.compute.arrays import Array
+from dwiatlas.configs.covariate_names import holds_categories, role_of
+from dwiatlas.template.strata import number_of
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.A)
 _MOST_PAIRED = 5  # With more levels, each is compared only with the first.
 
 
@@ -26,7 +26,7 @@ class Term:
     Attributes
     ----------
     names : list of str
-        Of the K columns.
+        The names of the K columns.
     values : (N, K) array
     contrasts : dict of (K,) arrays
         By a name that says what each tests.
@@ -40,11 +40,11 @@ class Term:
     scales: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def centred(self) -> Self:
-        """With a mean of 0 in each column."""
+        """Return the term with each column's mean subtracted."""
         return replace(self, values=self.values - self.values.mean(axis=0))
 
     def times(self, other: "Term") -> "Term":
-        """The interaction of two terms."""
+        """Return the interaction of two terms."""
         values = self.values[:, :, None] * other.values[:, None, :]
         pairs = product(self.contrasts.items(), other.contrasts.items())
         return Term(
@@ -58,6 +58,8 @@ class Term:
 def coded(name: str, texts: Sequence[str]) -> Term:
     """Code a column that has no missing value: as `continuous` if it can be, or as `categorical`.
 
+    A column such as "site" or "group" holds categories, even if they are numbered.
+
     Raises
     ------
     UnusableColumn
@@ -70,21 +72,20 @@ def coded(name: str, texts: Sequence[str]) -> Term:
     (['group=patient'], [1.0, 0.0, 1.0], ['group_control_gt_patient', 'group_patient_gt_control'])
     """
     levels = sorted(set(texts))
-    words = [level for level in levels if not _NUMBER.fullmatch(level)]
+    words = [level for level in levels if np.isnan(number_of(level))]
+    if holds_categories(name) or (role_of(name) == "age" and words == levels):
+        return categorical(name, texts, levels)
     if not words:
         return continuous(name, np.array(texts, float))
     if len(levels) - len(words) > max(len(words), 2):
         raise UnusableColumn(f"it has text among its numbers, such as {words[0]!r}")
     if mostly_unique(texts):
         raise UnusableColumn("most of its values occur only once")
-    spelling = {level.casefold(): level for level in levels}
-    if odd := next((level for level in levels if spelling[level.casefold()] != level), None):
-        raise UnusableColumn(f"it has both {odd!r} and {spelling[odd.casefold()]!r}")
     return categorical(name, texts, levels)
 
 
 def continuous(name: str, numbers: Array) -> Term:
-    """One column, with a mean of 0 and a standard deviation of 1.
+    """Code numbers as one column, with a mean of 0 and a standard deviation of 1.
 
     The scale changes no test, but a volume in cubic millimetres would make the matrix too badly
     conditioned for `fixelcfestats`.
@@ -97,7 +98,7 @@ def continuous(name: str, numbers: Array) -> Term:
 
 
 def categorical(name: str, texts: Sequence[str], levels: Sequence[str]) -> Term:
-    """A column of 0 and 1 for each of the `levels` but the first."""
+    """Code categories as a column of 0 and 1 for each of the `levels` but the first."""
     if len(levels) < 2:
         raise UnusableColumn("it has only one value")
     codes = dict(zip(levels, np.eye(len(levels))[:, 1:], strict=True))
@@ -111,6 +112,6 @@ def categorical(name: str, texts: Sequence[str], levels: Sequence[str]) -> Term:
 
 
 def mostly_unique(texts: Sequence[str]) -> bool:
-    """Whether these look like ids, dates or remarks, and not like categories."""
+    """Tell whether the texts look like identifiers, dates or remarks, and not like categories."""
     counts = list(Counter(texts).values())
     return len(counts) > 2 and 2 * counts.count(1) > len(counts)

@@ -1,160 +1,132 @@
-"""What all stages share."""
+"""What all our interfaces share: their settings, their threads, and how their inputs are hashed."""
 
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import xxhash
-from nipype.interfaces.base import (
-    BaseInterfaceInputSpec,
-    File,
-    SimpleInterface,
-    TraitedSpec,
-    isdefined,
-    traits,
-)
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
 
 from dwiatlas.compute.threads import thread_budget
 from dwiatlas.configs.settings import Settings
-from dwiatlas.errors import DwiatlasError
-from dwiatlas.fields.grid import Grid
-from dwiatlas.interfaces.hashing import fingerprint
-from dwiatlas.io.digests import code_version, digest_of
-from dwiatlas.io.publish import STAGING
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.work import load_notes
-from dwiatlas.methods import Method, Operation, method_for, settings_read
-from dwiatlas.template.average import Average, Members
-
-Outputs = dict[str, Any]
-"""A stage's results, by output."""
+from dwiatlas.io.digests import FileState, code_version, digest_in_name, files_in
+from dwiatlas.methods import Operation, settings_read
+from dwiatlas.stages.inputs import log_warnings
+from dwiatlas.stages.step import Outputs
 
 
-class InputFile(File):
-    """An existing file. A relative path is made absolute, since a node runs in its own folder."""
+def hash_inputs(
+    spec: Any, values: Mapping[str, Any], states: dict[str, FileState]
+) -> tuple[list[Any], str]:
+    """Hash an interface's inputs by their content, so that a cache notices every change.
 
-    def __init__(self, **metadata: Any) -> None:
-        super().__init__(exists=True, **metadata)
+    Nipype's own hash knows a file by its size and time, by which two scans can pass for each other,
+    and it does not notice a new release.
 
-    def validate(self, spec: Any, name: str, value: Any, return_pathlike: bool = False) -> str:
-        """Links are not followed: gradient files lie beside the link, as in DataLad."""
-        return os.path.abspath(super().validate(spec, name, value))  # noqa: PTH100
+    Parameters
+    ----------
+    spec
+        The interface's inputs. Nipype's `nohash` and `hash_files` are honoured. A trait's `beside`
+        is a function that lists the files that are read along with its own, such as a `.bvec`.
+    values
+        By input. Unlike the traits, they may name a compact file that was deleted after use.
+    states
+        What is known of the files, by path. It is brought up to date. A file that has not been
+        touched since it was last hashed is not read again.
 
+    Returns
+    -------
+    described : list
+        Each input's name, with its value as text and its files' digests.
+    digest : str
+    """
 
-def input_file(description: str, **metadata: Any) -> Any:
-    """A mandatory input."""
-    return InputFile(mandatory=True, desc=description, **metadata)
+    def digest(path: Path) -> str:
+        if found := digest_in_name(path):
+            return found
+        states[str(path)] = state = FileState.of(path, states.get(str(path)))
+        return state.digest
 
-
-def input_files(description: str) -> Any:
-    """A mandatory input, with a file for each scan."""
-    return traits.List(InputFile(), mandatory=True, desc=f"{description}, one for each scan")
-
-
-def output_file(description: str) -> Any:
-    """An output that is checked to exist."""
-    return File(exists=True, desc=description)
+    described = [("code", [code_version()])]
+    for name, value in sorted(values.items()):
+        trait = spec.trait(name)
+        if not isdefined(value) or getattr(trait, "nohash", None):
+            continue
+        files = [] if getattr(trait, "hash_files", None) is False else list(files_in(value))
+        parts = [repr(value), *map(digest, files)]
+        if beside := getattr(trait, "beside", None):
+            sidecars = files_in([beside(file) for file in files])
+            parts += [f"{sidecar.name} {digest(sidecar)}" for sidecar in sidecars]
+        described.append((name, parts))
+    return described, xxhash.xxh3_128_hexdigest(repr(described).encode())
 
 
 class StageInputs(BaseInterfaceInputSpec):
     """The inputs of every stage."""
 
-    settings = traits.Instance(Settings, desc="from load_settings; the defaults, if not given")
+    settings = traits.Instance(Settings, desc="From load_settings. By default, the defaults.")
     output_table = traits.List(
-        traits.Any, desc="rows of x, y, z, b, in place of the setting fbf.table"
+        traits.Any, desc="Rows of x, y, z, b for a DWI that is written, in place of fbf.table."
     )
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="it changes no result")
-    code_version = traits.Str(code_version(), usedefault=True, desc="makes caches see new code")
+    num_threads = traits.Int(
+        1, usedefault=True, nohash=True, desc="Number of threads. The result does not depend on it."
+    )
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """For a plain `Node`: by content, which includes a `Scan`'s files and gradient sidecars."""
-        described = fingerprint(self, self.trait_get(), digest_of)
-        return described, xxhash.xxh3_128_hexdigest(repr(described).encode())
-
-
-class ScanInputs(StageInputs):
-    """The inputs of a stage that works on one scan."""
-
-    scan = traits.Instance(Scan, mandatory=True, desc="the scan's name and files")
-
-
-class CohortInputs(StageInputs):
-    """The inputs of a stage that works on all scans."""
-
-    weights = traits.Dict(
-        traits.Str, traits.Float, mandatory=True, desc="each scan's weight, by name; they sum to 1"
-    )
-
-
-class Published(TraitedSpec):
-    """The outputs of a stage that writes part of the user's folder."""
-
-    files = traits.List(File(exists=True), desc="for the user, under a folder 'derivatives'")
+        """Hash the inputs by their content, whatever Nipype's `hash_method` is."""
+        return hash_inputs(self, self.trait_get(), {})
 
 
 class Stage(SimpleInterface):
-    """A Nipype interface that reads files, calls the numerical library, and writes files.
-
-    A stage sees only the settings that it declares, and all others at their defaults. That keeps a
-    change of one setting from rerunning unrelated stages, so the declaration must be complete.
+    """A Nipype interface that calls one function of `dwiatlas.stages`.
 
     Attributes
     ----------
     reads : tuple of str or None
-        The settings and sections that the stage itself reads; None for all.
+        The settings and sections that it reads in the atlas's graph; None for all. The graph gives
+        it only these, so that a change of another does not rerun it.
     uses : tuple of str
-        The operations of the `Method` that it calls. It reads their settings too.
+        The operations of the `Method` that it calls there. It reads their settings too.
     """
 
-    reads: ClassVar[tuple[str, ...] | None] = ()
-    uses: ClassVar[tuple[Operation, ...]] = ()
-
-    @classmethod
-    def relevant(cls, settings: Settings) -> Settings:
-        """The settings that this stage reads, with all others at their defaults."""
-        if cls.reads is None:
-            return settings
-        return settings.only(*cls.reads, *(settings_read(settings, *cls.uses) if cls.uses else ()))
+    reads: tuple[str, ...] | None = ()
+    uses: tuple[Operation, ...] = ()
 
     def compute(self, folder: Path) -> Outputs:
         """Do the work, write the results in `folder`, and return the outputs."""
         raise NotImplementedError
 
+    def settings_read(self, settings: Settings) -> tuple[str, ...] | None:
+        """Name the settings that it reads in a graph with these `settings`; None for all."""
+        if self.reads is None:
+            return None
+        return (*self.reads, *(settings_read(settings, *self.uses) if self.uses else ()))
+
     @property
     def settings(self) -> Settings:
-        """What the stage sees of the settings that it was given."""
+        """The settings that it was given, with `output_table` in them."""
         settings = self.given("settings") or Settings()
-        if table := self.given("output_table"):
-            settings = settings.with_table(table)
-        return self.relevant(settings)
+        return settings.with_table(table) if (table := self.given("output_table")) else settings
 
     @property
-    def reads_table(self) -> bool:
-        """Whether the result depends on the output's gradient table."""
-        any_table = [(0.0, 0.0, 0.0, 0.0)]
-        return bool(self.relevant(self.settings.with_table(any_table)).fbf.table)
-
-    @property
-    def method(self) -> Method:
-        """The registration method that the settings choose."""
-        return method_for(self.settings)
+    def constructor(self) -> Callable[..., "Stage"]:
+        """A picklable function that makes the same interface, from its inputs as keywords."""
+        return type(self)
 
     def given(self, name: str) -> Any:
-        """An optional input, or None if it is not set."""
+        """Return an optional input, or None if it is not set."""
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
 
-    def mean_of(self, members: Members, grid: Grid) -> Average:
-        """The method's weighted mean of warped images, even where the template is a median."""
-        return method_for(self.settings.changed({"template.average": "mean"})).average(
-            members, grid
-        )
-
     def _run_interface(self, runtime: Any) -> Any:
         with thread_budget(self.inputs.num_threads):
-            self._results = self.compute(Path(runtime.cwd).absolute())
+            outputs = self.compute(Path(runtime.cwd).absolute())
+        self._results = {name: value for name, value in outputs.items() if value is not None}
+        self._report(outputs.get("warnings") or ())
         return runtime
+
+    def _report(self, warnings: Any) -> None:
+        log_warnings(warnings)
 
     def _list_outputs(self) -> Outputs:
         if not self._results:
@@ -162,17 +134,3 @@ class Stage(SimpleInterface):
             # the stage again, instead of going on without the output.
             raise FileNotFoundError(f"{type(self).__name__} has not run")
         return self._results
-
-
-def by_scan(files: Iterable[str], expected: Mapping[str, float]) -> dict[str, str]:
-    """Joined intermediate files by their scan's name, sorted. None may be missing or come twice."""
-    found = sorted((load_notes(file)["scan"], file) for file in files)
-    if [name for name, _ in found] != sorted(expected):
-        odd = sorted({name for name, _ in found} ^ set(expected))
-        raise DwiatlasError(f"the joined results do not match the cohort: {odd or 'a repeat'}")
-    return dict(found)
-
-
-def staged_files(folder: Path) -> list[str]:
-    """All that a stage wrote for the user in its folder."""
-    return sorted(str(path) for path in (folder / STAGING).rglob("*") if path.is_file())

@@ -1,19 +1,17 @@
-"""Files. Other tools' conventions end here: inside, all is RAS+ world axes and millimetres.
+"""File formats, a module each.
 
-- Formats: `images` (with `nifti`, `mif` and `storage`), `gradients`, `harmonics`, `responses`,
-  `tensors`, `fixels`, `transforms` (with `affines` and `chain`), `tracks`, `text` and `cells`;
-  `annex` knows a file that DataLad has not fetched.
-- A cohort: `bids` (with `bids_series`) and `table` (with `columns`) list each `scan`, with its
-  `covariates` and `further_maps`; `selection` picks some, `cohort` checks their headers, and
-  `series` and `inspection` read their voxels.
-- An atlas folder: `atlas_names`, `derivatives`, `design` and `templateflow` lay it out, `publish`
-  puts it in place with its `manifest` and `provenance`, and `stored` and `qc` open a finished one.
-  `ownership`, `claims` and `locks` guard the user's files, and `direction` checks which way a warp
-  goes.
-- `measure`: `measure_inputs` checks the `standard`, its `labels` and their `lookup` table, and
-  `scan_maps` reads what goes into the `region_table`.
-- `stratify`: it reads an atlas's `members` and a `covariate_column`, and writes `strata`.
-- The work folder: `work` and `digests`.
+Other tools' conventions end here: inside, all is in RAS+ world axes and millimetres.
+
+- Images: `images` reads and writes them, through the headers of `nifti` and `mif`, which both give
+  a `storage.Storage`. `pieces` reads a series that is too large to hold.
+- Kinds of image: `harmonics` (SH bases), `tensors`, `labels` and `fixels`.
+- Spatial maps: `transforms` (warps, and MRtrix3's affine) and `affines` (ITK's).
+- Text: `gradients`, `responses`, `tables` (CSV and TSV) and `lookup` (names of labels), all decoded
+  by `text`.
+- Streamlines: `tracks`.
+- The work folder: `work` (its compact files), `views` and `digests` (hashes of content).
+- Any file: `atomic` writes it in one step, `locks` keeps two runs out of a folder, and `annex`
+  recognises a file that DataLad has not fetched.
 """
 
 from os import PathLike

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from dwiatlas.errors import InputError
 
-# An unlocked file holds "/annex/objects/KEY"; or on a disk without links, what the link would hold.
+# An unlocked file holds "/annex/objects/KEY". On a disk without links, it holds the link's target.
 _POINTER = re.compile(rb"((\.\./)*\.git)?/annex/objects/")
 _LONGEST_POINTER = 32 * 1024
 
 
 def is_listed(path: Path) -> bool:
-    """Whether the name is in its folder. Unlike `Path.exists`, this counts a dangling link."""
+    """Return whether the name is in its folder, even as a dangling link, unlike `Path.exists`."""
     return path.is_symlink() or path.exists()
 
 
@@ -26,6 +26,6 @@ def require_fetched(path: Path) -> None:
         else:
             return
     except OSError:
-        return  # Whoever reads the file names that cause.
+        return  # The reader of the file will report this error.
     if _POINTER.match(content):
         raise InputError(f"{path}: it is git-annex's pointer, not the content; {remedy}")

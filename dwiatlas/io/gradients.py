@@ -70,7 +70,7 @@ def write_mrtrix(path: Path, table: GradientTable) -> Path:
 
 
 def gradient_files(image: Path) -> tuple[Path, Path, Path]:
-    """Name the .bval, .bvec and .b beside an image, whether or not they exist."""
+    """Return the paths of the .bval, .bvec and .b beside an image, whether or not they exist."""
     bval, bvec, grad = (image.with_name(stem_of(image) + end) for end in (".bval", ".bvec", ".b"))
     return bval, bvec, grad
 

@@ -49,7 +49,9 @@ def read_harmonics(
     Returns
     -------
     coefficients : ndarray of float32, shape (X, Y, Z, C)
+        The SH coefficients of each voxel.
     grid : Grid
+        The grid of the image.
     """
     require_harmonics(path, read_header(path)[1])
     data, grid = read_image(path)

@@ -13,7 +13,6 @@ from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from isal import igzip, isal_zlib
@@ -25,12 +24,14 @@ from dwiatlas.errors import InputError, blaming
 from dwiatlas.fields.grid import Grid, rescaled
 from dwiatlas.io import mif, nifti
 from dwiatlas.io.annex import require_fetched
+from dwiatlas.io.atomic import atomic_write
 from dwiatlas.io.storage import VOLUMES_AT_ONCE, Storage, reorder
 
 NIFTI, MIF = (".nii.gz", ".nii"), (".mif.gz", ".mif")
 SUFFIXES = NIFTI + MIF
 
 _MOST_VALUES = 2**33  # A 0.7 mm whole-brain series of 500 volumes has 2**32.
+_MOST_VOXELS = 2**29  # A whole head at 0.3 mm has 2**28.
 _SIGNS_OF_DAMAGE: tuple[Any, ...] = (
     EOFError, ValueError, TypeError, struct.error, zlib.error, isal_zlib.error, gzip.BadGzipFile,
     WrapStructError, HeaderDataError,
@@ -62,6 +63,12 @@ def read_header(path: Path) -> tuple[Grid, tuple[int, ...]]:
     storage = storage_of(path)
     grid = Grid(storage.shape[:3], storage.affine, storage.unit)
     return grid, tuple(n for n in storage.shape[3:] if n > 1)
+
+
+def read_grid(path: Path) -> Grid:
+    """Read the grid of an image that serves only as a grid, and check that it has those voxels."""
+    verify(path)
+    return read_header(path)[0]
 
 
 def verify(path: Path, *, thoroughly: bool = False) -> None:
@@ -100,7 +107,7 @@ def read_image(path: Path, dtype: type = np.float32) -> tuple[Array, Grid]:
     Returns
     -------
     data : ndarray, shape (X, Y, Z, ...)
-        In C order. Axes of size 1 past the third are dropped.
+        The values, in C order. Axes of size 1 past the third are dropped.
     grid : Grid
         The voxels' positions in RAS+ millimetres.
     """
@@ -120,6 +127,7 @@ def read_slabs(
     where : tuple of slice
         The slab's place on each axis of the whole image.
     data : ndarray, shape (X, Y, Z, ...)
+        The slab's values.
     """
     verify(path)
     with _opened(path) as (stream, storage):
@@ -222,7 +230,7 @@ def reordered_onto(data: Array, own_grid: Grid, grid: Grid, complaint: str) -> A
 
 
 def has_lost_its_unit(own_grid: Grid, grid: Grid) -> bool:
-    """Whether an image seems to have the numbers of `grid`'s header, under another unit.
+    """Return whether two headers give similar voxel sizes, but in different units.
 
     MRtrix3 and NiBabel write such a header when they derive an image from one in microns.
     """
@@ -281,17 +289,11 @@ def write_masked(path: Path, values: Array, mask: Array, grid: Grid) -> Path:
 @contextmanager
 def _created(path: Path) -> Iterator[Any]:
     """Yield a stream to a new file, which is compressed if its name ends in .gz."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     # An earlier file must last until the new one is whole: the data may even be mapped from it.
-    draft = path.with_name(f".{uuid4().hex}.part")
-    try:
-        with draft.open("wb") as file:
-            zipped = path.suffix == ".gz"
-            with igzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else file as stream:
-                yield stream
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with atomic_write(path) as draft, draft.open("wb") as file:
+        zipped = path.suffix == ".gz"
+        with igzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else file as stream:
+            yield stream
 
 
 @contextmanager
@@ -318,6 +320,10 @@ def _checked(storage: Storage) -> Storage:
     shape, affine = storage.shape, storage.affine
     if len(shape) < 3 or min(shape) < 1:
         raise InputError(f"the header gives the shape {shape}, which no brain image has")
+    if prod(shape[:3]) > _MOST_VOXELS:
+        raise InputError(
+            f"the header gives the shape {shape}, past the limit of 2^29 voxels, or 812 cubed"
+        )
     if prod(shape) > _MOST_VALUES:
         raise InputError(f"the header gives the shape {shape}, past the limit of 2^33 values")
     if storage.dtype.kind not in "biuf":

@@ -11,15 +11,22 @@ from filelock import FileLock, SoftFileLock, Timeout
 
 from dwiatlas.errors import InputError
 
-_LOCK = ".dwiatlas-lock"  # It is emptied and deleted, so it must be no name that a user would pick.
+_LOCK = ".dwiatlas-lock"  # This file is emptied and deleted, so no user's file may have the name.
 
 
 @contextmanager
-def locked(folder: Path, *, inside: bool = False) -> Iterator[None]:
+def locked(folder: Path, *, inside: bool = False, wait_seconds: float = 0) -> Iterator[None]:
     """Keep other dwiatlas runs out of a folder, or raise `InputError` if one is using it.
 
-    The lock file lies beside the folder, so that a run that fails leaves no output folder. It lies
-    in the folder if `inside` is true or the parent is read-only.
+    Parameters
+    ----------
+    folder : Path
+        The folder, which need not exist yet.
+    inside : bool, default False
+        Whether to put the lock file in the folder, as is also done if the parent is read-only.
+        Otherwise it lies beside the folder, so that a run that fails leaves no output folder.
+    wait_seconds : float, default 0
+        How long to wait for another run to finish with the folder, before refusing.
     """
     folder.parent.mkdir(parents=True, exist_ok=True)
     inside = inside or not os.access(folder.parent, os.W_OK)
@@ -27,7 +34,7 @@ def locked(folder: Path, *, inside: bool = False) -> Iterator[None]:
     path.parent.mkdir(exist_ok=True)
     has_flock = _has_flock(path.parent)
     try:
-        lock = (FileLock if has_flock else SoftFileLock)(path).acquire(timeout=0)
+        lock = (FileLock if has_flock else SoftFileLock)(path).acquire(timeout=wait_seconds)
     except Timeout:
         message = f"{folder}: another dwiatlas run is using this folder"
         if not has_flock:
@@ -40,12 +47,16 @@ def locked(folder: Path, *, inside: bool = False) -> Iterator[None]:
         try:
             yield
         finally:
-            if has_flock:  # The other kind of lock is its file, and deletes it on release.
+            if has_flock:  # A soft lock deletes its own file on release.
                 path.unlink(missing_ok=True)
 
 
 def _has_flock(folder: Path) -> bool:
-    """Whether the file system has locks that die with their process. Some network ones do not."""
+    """Return whether the file system has flock, whose locks end with their process.
+
+    Some network file systems do not. filelock's own fallback is not enough: it covers ENOSYS, but
+    not the ENOLCK of NFS without a lock daemon, nor EOPNOTSUPP.
+    """
     with tempfile.TemporaryFile(dir=folder) as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -25,7 +25,7 @@ def storage_of(stream: Any) -> Storage:
     return replace(storage, affine=storage.affine.copy())
 
 
-# Before its first job a build looks at each header five times, and parsing is most of that.
+# A build reads each header several times before its first job, and parsing takes most of the time.
 @lru_cache(maxsize=1 << 16)
 def _parsed(start: bytes) -> Storage:
     kinds = (nib.Nifti1Header, nib.Nifti2Header)
@@ -72,7 +72,7 @@ def write_header(
 def write(stream: Any, data: Array, grid: Grid, intent: str | None, description: str) -> None:
     """Write a .nii file to a binary stream."""
     write_header(stream, data, grid, intent, description)
-    # NiBabel would run through all of the array for each volume.
+    # NiBabel's writer is slow on C order, since it strides through the whole array for each volume.
     volumes = data.reshape((*data.shape[:3], -1), order="F").T
     buffer = np.empty(volumes[:VOLUMES_AT_ONCE].shape, data.dtype)
     for first in range(0, len(volumes), VOLUMES_AT_ONCE):
@@ -112,7 +112,7 @@ def _affine_of(header: Any) -> Array:
 
 
 def _doubt_of_unit(affine: Array, shape: tuple[int, ...], unit: float, name: str) -> str:
-    """Warn of a header that seems to hold millimetres under another unit's name."""
+    """Return a warning if a header seems to hold millimetres under another unit, or else ""."""
     width = (np.linalg.norm(affine[:3, :3], axis=0) * (*shape, 1, 1)[:3]).max()
     if unit == 1 or _PLAUSIBLE_MM[0] < width < _PLAUSIBLE_MM[1]:
         return ""
@@ -120,10 +120,11 @@ def _doubt_of_unit(affine: Array, shape: tuple[int, ...], unit: float, name: str
 
 
 def _doubt_of_position(header: Any, shape: tuple[int, ...], unit: float) -> str:
-    """Warn if the header's other fields put the image elsewhere than its sform does.
+    """Return a warning if the qform or pixdim disagrees with the sform, or else "".
 
-    ITK, and so ANTs, takes the voxel sizes from pixdim. If there is a qform, it takes the rest from
-    the sform only if that has no shear and the code "scanner".
+    It says whether ANTs would misplace the image. ITK, and so ANTs, takes the voxel sizes from
+    pixdim. If there is a qform, it takes the rest from the sform only if that has no shear and the
+    code "scanner".
     """
     sform = np.array(header.get_sform(), float)
     spacing = np.linalg.norm(sform[:3, :3], axis=0)
@@ -144,7 +145,7 @@ def _doubt_of_position(header: Any, shape: tuple[int, ...], unit: float) -> str:
 
 
 def _distance_at_corners(sform: Array, other: Array, shape: tuple[int, ...]) -> float:
-    """The farthest that two matrices put a voxel apart; or 0 if rounding explains it."""
+    """Return the farthest that two matrices put a voxel apart, or 0 if rounding explains it."""
     corners = np.array(list(product(*((0, size - 1) for size in (*shape, 1, 1)[:3]), [1])))
     apart = np.linalg.norm(corners @ (sform - other)[:3].T, axis=1)
     reach = np.linalg.norm(corners[:, :3] @ sform[:3, :3].T, axis=1)

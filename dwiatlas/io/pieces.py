@@ -1,4 +1,4 @@
-"""The voxels of a series that may be too large to hold, a piece at a time."""
+"""Reading a series a piece at a time, since it may be too large to hold in memory."""
 
 from collections.abc import Iterator
 from math import prod
@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dwiatlas.compute.arrays import Array
-from dwiatlas.io.images import read_header, read_slabs
+from dwiatlas.io.images import read_header, read_slabs, storage_of
+from dwiatlas.io.integers import unwrap
 
 HELD_VALUES = 2**27
 """A series of up to so many values is read once and held. A larger one is read at each use."""
@@ -21,13 +22,16 @@ class Pieces:
     """A series, (X, Y, Z, volumes), that yields its pieces in the order of its file.
 
     A piece is a `Box`, a slice of the volumes, and their float32 values. Most files are cut into
-    runs of volumes, but a .mif may be cut along any axis.
+    runs of volumes, but a .mif may be cut along any axis. Wrapped integers are restored.
 
     Attributes
     ----------
     grid : Grid
+        The grid of the image.
     kept : ndarray of bool, shape (volumes of the file,)
-        The volumes that count. Clearing a flag takes that volume out of the series.
+        Which volumes are used. Setting one to False takes it out of the series.
+    unwrapped : int
+        How many values had wrapped, once the series has been read.
     """
 
     def __init__(self, path: Path) -> None:
@@ -35,10 +39,16 @@ class Pieces:
         self.grid, (volumes,) = read_header(path)
         self.kept = np.ones(volumes, bool)
         fits = prod(self.grid.shape) * volumes <= HELD_VALUES
-        self._held = list(read_slabs(path, HELD_VALUES)) if fits else []
+        self._held = list(self._read(HELD_VALUES)) if fits else []
+
+    def _read(self, most_values: int) -> Iterator[tuple[Box, Array]]:
+        self.unwrapped, storage = 0, storage_of(self._path)
+        for where, values in read_slabs(self._path, most_values):
+            self.unwrapped += unwrap(values, storage)
+            yield where, values
 
     def __iter__(self) -> Iterator[tuple[Box, slice, Array]]:
-        for where, values in self._held or read_slabs(self._path, HELD_VALUES // 2):
+        for where, values in self._held or self._read(HELD_VALUES // 2):
             kept, first = self.kept[where[3]], int(self.kept[: where[3].start].sum())
             if kept.any():
                 values = values if kept.all() else np.compress(kept, values, axis=-1)

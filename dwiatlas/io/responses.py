@@ -1,4 +1,4 @@
-"""Tissue responses in MRtrix3's text format: a row a shell, a column an even order."""
+"""Tissue responses in MRtrix3's text format: a row for each shell, a column for each even order."""
 
 import re
 from collections.abc import Sequence
@@ -19,14 +19,14 @@ _HIGHEST_LOW_B = 100  # In s/mm^2. MRtrix3 lists b=0 as the scanner does, which 
 
 
 def write_response(path: Path, response: Response, tissue: str, digits: int = 10) -> None:
-    """Write one tissue's, with its shells and its echo time in the header."""
+    """Write one tissue's response, with its shells and its echo time in the header."""
     header = "Shells: " + ",".join(f"{b:g}" for b in response.bvals)
     header += f"\nEchoTime: {response.echo_time:g}" if response.echo_time else ""
     np.savetxt(path, response.tissues[tissue], fmt=f"%.{digits}g", header=header)
 
 
 def write_exact_responses(folder: Path, response: Response) -> list[Path]:
-    """Write the files of WM, [GM,] CSF, named and rounded so that they read back unchanged."""
+    """Write the responses of WM, [GM,] CSF so that they read back unchanged; return the paths."""
     tissues = [tissue for tissue in ("wm", "gm", "csf") if tissue in response.tissues]
     paths = [folder / f"model-csd_param-{tissue}_response.txt" for tissue in tissues]
     for path, tissue in zip(paths, tissues, strict=True):
@@ -35,13 +35,13 @@ def write_exact_responses(folder: Path, response: Response) -> list[Path]:
 
 
 def response_files(given: Location | Sequence[Location], *, required: bool = True) -> list[Path]:
-    """The checked response files that the user means.
+    """Return the paths of the response files that the user gave, after checking them.
 
     Parameters
     ----------
-    given
-        The files of WM, [GM,] CSF; or an atlas folder, which gives one scan's for each protocol.
-    required
+    given : path or sequence of path
+        The files of WM, [GM,] CSF; or an atlas folder, which gives one set for each protocol.
+    required : bool, default True
         Whether it is an error if the atlas has none.
     """
     places = [given] if isinstance(given, str | PathLike) else given
@@ -59,21 +59,23 @@ def response_files(given: Location | Sequence[Location], *, required: bool = Tru
 
 
 def come_from_an_atlas(paths: Sequence[Path]) -> bool:
-    """Whether they are named as ours are, and so are on our scale already."""
+    """Return whether the files are named as an atlas's are, and so need no rescaling."""
     return all(_STORED.fullmatch(path.name) for path in paths)
 
 
 def name_their_shells(paths: Sequence[Path]) -> bool:
-    """Whether the files say which b-value each row is for. Those of ``responsemean`` do not."""
+    """Return whether the files give each row's b-value. Those of ``responsemean`` do not."""
     return "Shells" in _header(paths)
 
 
 def read_responses(paths: Sequence[Path], shells: Sequence[float] = ()) -> list[Response]:
     """Read a response for each protocol in the files.
 
-    Ours are taken as stored. Others are scaled so that white matter is 1 at b=0, as our signal is.
-    Files that do not name their shells are for `shells`, a scan's b-values from 0 upwards, if they
-    have a row for each. Otherwise they suit no scan.
+    An atlas's files are taken as stored. Others are scaled so that white matter is 1 at b=0, as the
+    normalised signal is.
+
+    Files that do not give their b-values are taken to be for `shells`, a scan's b-values from 0
+    upwards, if they have a row for each. Otherwise their b-values are NaN, and match no scan.
     """
     protocols: dict[Path, list[Path]] = {}
     for path in paths:
@@ -83,6 +85,7 @@ def read_responses(paths: Sequence[Path], shells: Sequence[float] = ()) -> list[
 
 
 def _response(files: Sequence[Path], shells: Sequence[float], *, rescale: bool) -> Response:
+    """Read and check the files of one protocol, in the order WM, [GM,] CSF."""
     if len(files) not in (2, 3):
         raise InputError(f"{files[0]}: give the responses of WM and CSF, or of WM, GM and CSF")
     white, *others = (_zonal(path) for path in files)
@@ -113,12 +116,13 @@ def _response(files: Sequence[Path], shells: Sequence[float], *, rescale: bool) 
 
 
 def _header(files: Sequence[Path]) -> dict[str, str]:
-    """The comments "Shells" and "EchoTime", each from the first of the files that has it."""
+    """Return the comments "Shells" and "EchoTime", each from the first file that has it."""
     pattern = re.compile(r"^#\s*(Shells|EchoTime):[ \t]*([\d., ]*)", re.M)
     return dict(pair for path in reversed(files) for pair in pattern.findall(read_text(path)))
 
 
 def _zonal(path: Path) -> Array:
+    """Read one tissue's zonal SH coefficients, padded or cut to the highest order in use."""
     rows, columns = read_numbers(path), MAX_ORDER // 2 + 1
     if not np.isfinite(rows).all() or not rows[0, 0] > 0:
         raise InputError(f"{path}: not a response; its first number must be positive")

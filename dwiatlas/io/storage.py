@@ -9,7 +9,7 @@ from dwiatlas.compute.arrays import Array
 from dwiatlas.compute.threads import parallel_for
 
 VOLUMES_AT_ONCE = 16
-"""As float32, so many values of a voxel fill a 64-byte cache line."""
+"""How many volumes are reordered together. A voxel's 16 floats fill a 64-byte cache line."""
 
 
 @dataclass(frozen=True, eq=False)

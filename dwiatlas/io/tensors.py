@@ -25,10 +25,11 @@ def write_fsl_tensors(path: Path, tensors: Array, grid: Grid) -> None:
 
 
 def write_dtitk_tensors(path: Path, tensors: Array, grid: Grid) -> None:
-    """Write tensors as NIfTI's symmetric matrices, in DTI-TK's unit. They are as for FSL.
+    """Write tensors as NIfTI's symmetric matrices, in DTI-TK's unit.
 
-    DTI-TK takes them along the voxel axes, and its own converter copies them from FSL's axes. The
-    two agree only for voxels in radiological order, so that is how they are stored.
+    `tensors` is as in `write_fsl_tensors`. DTI-TK takes tensors along the voxel axes, and its own
+    converter copies them from FSL's axes. The two agree only for voxels in radiological order, so
+    that is how they are stored.
     """
     if np.linalg.det(grid.affine) > 0:
         reversal = np.diag([-1.0, 1, 1, 1])

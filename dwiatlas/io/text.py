@@ -29,6 +29,13 @@ def read_text(path: Path) -> str:
     return UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
 
 
+def read_small_text(path: Path, most_bytes: int, kind: str) -> str:
+    """Read a file as `read_text` does, unless it is too large to be of its `kind`."""
+    if path.is_file() and (size := path.stat().st_size) > most_bytes:
+        raise InputError(f"{path}: it has {size:,} bytes, and {kind} may have {most_bytes:,}")
+    return read_text(path)
+
+
 def read_numbers(path: Path) -> Array:
     """Read a matrix of numbers, such as a .bval, a .bvec or a response function.
 
@@ -41,8 +48,8 @@ def read_numbers(path: Path) -> Array:
     """
     rows = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        line = line.partition("#")[0].strip()
-        if not line:
+        line = line.partition("#")[0].replace('"', "").strip()
+        if not line.strip(",; \t"):
             continue
         # A comma between digits, in a line that is otherwise split by blanks, is a decimal mark.
         if re.search(r"\d,\d", line) and re.search(r"\d[\s;]+[-+\d]", line):

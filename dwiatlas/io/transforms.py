@@ -1,11 +1,14 @@
-"""Warps and affine maps in the formats of MRtrix3 and of ITK, which ANTs uses.
+"""Warps in the formats of MRtrix3 and of ITK, which ANTs uses.
 
 A warp lies on the grid of the output image, and says where each voxel reads the input image.
 MRtrix3 stores that position, in RAS+ millimetres. ITK stores the displacement to it, in LPS.
 """
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +20,17 @@ from dwiatlas.fields.image import known_voxels
 from dwiatlas.fields.morphology import fill_from_nearest
 from dwiatlas.fields.q_map import NODES, QMap
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io.images import read_image, stem_of, storage_of, write_image
-from dwiatlas.io.text import read_numbers
+from dwiatlas.io.images import SUFFIXES, read_header, read_image, stem_of, storage_of, write_image
 
 _LEAST_SCALE = 0.2  # A field that shrinks space more is taken for displacements, not positions.
 _RAS_INTENT = 1006  # NIfTI's "displacement vector", which ITK reads as RAS and not as LPS.
 _FSL_INTENTS = range(2006, 2019)  # FSL's own kinds of field, which we refuse.
+# FSL's fields are in its own coordinates, which warpconvert would take for the scanner's. Warping
+# an image of positions leaves the conventions to FSL itself.
+_FROM_FSL = (
+    "make a deformation of FSL's field with `warpinit MOVING positions.nii` and `applywarp "
+    "--in=positions.nii --ref=FIXED --warp=FIELD --out=deformation.nii.gz`"
+)
 _HAS_Q_MAP = "dwiatlas warp with a q-space part, to b="
 _OPPOSITES = {"warp": "inverse", "inverse": "warp"}
 
@@ -44,18 +52,18 @@ def read_warp(
     inverse : bool
         Invert the warp. This needs `onto`, a grid in the space that the file's warp reads from.
     unit : float
-        That of the grid that the file's warp reads from, in which MRtrix3's positions are.
+        The unit of length, in mm, of the image that the file's warp reads from. MRtrix3's
+        positions are in that unit.
 
     Returns
     -------
     warp : Warp
-        With its q-space part, if the free DSI mode wrote one.
+        The warp, with its q-space part if the free DSI mode wrote one.
     defined : ndarray of bool, shape (X, Y, Z)
         The voxels of the warp's grid that the file covers. Elsewhere the warp is extrapolated.
     """
     positions, grid, defined = _positions(path, unit)
-    # MRtrix3 labels a grid in microns as millimetres, so its warp seems to shrink space.
-    warp = fitted_warp(path, positions, grid, defined, _LEAST_SCALE * min(unit, 1))
+    warp = fitted_warp(path, positions, grid, defined, partial(_require_usual, path, grid, unit))
     return regridded_warp(path, replace(warp, q_map=_read_q_map(path)), defined, onto, inverse)
 
 
@@ -77,13 +85,26 @@ def regridded_warp(
 
 
 def spaces_of(path: Path) -> tuple[str, str] | None:
-    """The labels of the spaces that a warp takes images from and to, if its header or name says."""
-    found = SPACES.search(storage_of(path).description) or SPACES.search(path.name)
+    """Return the spaces that a transform takes images from and to, by its header or its name."""
+    found = SPACES.search(_description(path)) or SPACES.search(path.name)
     return (found[1], found[2]) if found else None
 
 
+def is_our_warp(path: Path) -> bool:
+    """Tell by its header, or by an older one's name, whether dwiatlas wrote a warp."""
+    is_named = re.search(r"_mode-image_desc-(mrtrix|itk)_xfm\.nii", path.name)
+    return bool(is_named) or _description(path).startswith("dwiatlas warp")
+
+
+def _description(path: Path) -> str:
+    return storage_of(path).description if path.name.endswith(SUFFIXES) else ""
+
+
 def opposite_file(path: Path) -> Path | None:
-    """The warp of the other direction, if one lies beside it under our names, BIDS's or ANTs'."""
+    """Return the warp of the opposite direction, if one lies beside this one.
+
+    The two may be named as dwiatlas, BIDS or ANTs names them.
+    """
     stem = stem_of(path)
     if SPACES.search(stem):
         other = SPACES.sub(r"from-\2_to-\1", stem)
@@ -95,8 +116,16 @@ def opposite_file(path: Path) -> Path | None:
     return opposite if opposite != path and opposite.is_file() else None
 
 
+def opposite_grid(path: Path) -> Grid | None:
+    """Return the grid of `opposite_file`, or None if there is no such file that can be read."""
+    with suppress(InputError):
+        if opposite := opposite_file(path):
+            return read_header(opposite)[0]
+    return None
+
+
 def _direction_note(path: Path) -> str:
-    """What the name says, for the header, where it outlasts a change of name."""
+    """Return the direction in a warp's name as text for its header, which survives a renaming."""
     found = SPACES.search(path.name)
     return f"dwiatlas warp {found[0]}_mode-image"[:79] if found else ""
 
@@ -104,10 +133,12 @@ def _direction_note(path: Path) -> str:
 def _positions(path: Path, unit: float) -> tuple[Array, Grid, Array]:
     """Return the RAS+ positions (X, Y, Z, 3), their grid, and a mask of the defined ones."""
     storage = storage_of(path)
-    if storage.shape[3:] not in ((3,), (1, 3)) or storage.intent in _FSL_INTENTS:
+    if storage.intent in _FSL_INTENTS:
+        raise InputError(f"{path}: this is a field of FSL's, which is not read; {_FROM_FSL}")
+    if storage.shape[3:] not in ((3,), (1, 3)):
         raise InputError(
             f"{path}: not an MRtrix3 deformation, of shape (X, Y, Z, 3), or an ANTs displacement, "
-            "of shape (X, Y, Z, 1, 3); convert it, as with warpconvert"
+            "of shape (X, Y, Z, 1, 3); convert mrregister's full warp with warpconvert"
         )
     values, grid = read_image(path)
     defined = known_voxels(values)
@@ -121,13 +152,41 @@ def _positions(path: Path, unit: float) -> tuple[Array, Grid, Array]:
     return values * unit, grid, defined
 
 
+def _require_usual(path: Path, grid: Grid, unit: float, affine: Array) -> None:
+    """Refuse a warp whose overall `affine` shows that it follows another tool's convention."""
+    # MRtrix3 labels a grid in microns as millimetres, so its warp seems to shrink space.
+    if np.linalg.svd(affine[:3, :3], compute_uv=False).min() < _LEAST_SCALE * min(unit, 1):
+        if len(storage_of(path).shape) == 5:
+            raise InputError(
+                f"{path}: it has the shape of ANTs' displacements, but would flatten the image. If "
+                "it holds positions, as SPM's do, convert it with mrconvert -axes 0,1,2,4"
+            )
+        raise InputError(
+            f"{path}: its values barely change across the image, so they look like displacements, "
+            f"not positions. If it is FSL's, {_FROM_FSL}. Only if it is MRtrix3's, convert it with "
+            "warpconvert displacement2deformation"
+        )
+    # FSL's coordinates are left-handed, and start in a corner of the image.
+    middle = moved(affine @ grid.affine, (np.array(grid.shape) - 1) / 2)
+    is_in_octant = middle.min() > 0.15 * (grid.spacing * grid.shape).min()
+    if np.linalg.det(affine) < 0 and is_in_octant and not spaces_of(path):
+        raise InputError(
+            f"{path}: it mirrors the image, and its positions are far from the origin, as those of "
+            f"an absolute field of FSL's are; {_FROM_FSL}"
+        )
+
+
 def fitted_warp(
-    path: Path, positions: Array, grid: Grid, defined: Array, least_scale: float = 0.0
+    path: Path,
+    positions: Array,
+    grid: Grid,
+    defined: Array,
+    check: Callable[[Array], None] | None = None,
 ) -> Warp:
     """Split positions into their least-squares affine map and the displacement that remains.
 
-    Only the `defined` voxels count. If the map shrinks space below `least_scale`, the file `path`
-    is refused as one of displacements.
+    Only the `defined` voxels count. `check` may refuse the affine map, before it is inverted.
+    `path` is the file to name in an error.
     """
     if min(grid.shape) < 2 or np.count_nonzero(defined) < 8:
         raise InputError(f"{path}: the warp is empty")
@@ -136,11 +195,8 @@ def fitted_warp(
     design = np.pad(points[defined][::step].astype(float), ((0, 0), (0, 1)), constant_values=1)
     affine = np.eye(4)
     affine[:3] = np.linalg.lstsq(design, positions[defined][::step].astype(float))[0].T
-    if np.linalg.svd(affine[:3, :3], compute_uv=False).min() < least_scale:
-        raise InputError(
-            f"{path}: its values barely change across the image, so they look like displacements, "
-            "not positions; convert it with warpconvert displacement2deformation"
-        )
+    if check:
+        check(affine)
     field = moved(np.linalg.inv(affine), positions) - points
     if not defined.all():
         # Without a jump at the edge of the defined part, the Jacobians there stay valid.
@@ -164,7 +220,7 @@ def _read_q_map(warp: Path) -> QMap | None:
 
 
 def q_map_file(warp: Path) -> Path:
-    """Where the q-space part of a warp lies, if it has one."""
+    """Return the path of a warp's q-space part, whether or not it exists."""
     stem = stem_of(warp)
     if "_desc-mrtrix_" in stem:
         name = stem.replace("_desc-mrtrix_", "_desc-qspace_")
@@ -192,24 +248,6 @@ def write_mrtrix_warp(path: Path, positions: Array, grid: Grid, q_map: QMap | No
     write_image(path, positions, grid, description=description)
     if q_map:
         write_image(q_map_file(path), q_map.sources, q_map.grid)
-
-
-def read_affine(path: Path) -> Array:
-    """Read a map from fixed to moving scanner positions, as ``mrtransform -linear`` takes it."""
-    rows = read_numbers(path)
-    if rows.shape not in ((3, 4), (4, 4)) or not np.isfinite(rows).all():
-        raise InputError(f"{path}: an affine map has three or four rows of four numbers")
-    if len(rows) == 4 and not np.allclose(rows[3], [0, 0, 0, 1], atol=1e-6):
-        raise InputError(f"{path}: the last row of an affine map is 0 0 0 1; is it transposed?")
-    if np.linalg.det(rows[:3, :3]) <= 0:
-        raise InputError(f"{path}: this affine map would mirror or flatten the brain")
-    return np.vstack([rows[:3], [0, 0, 0, 1]])
-
-
-def write_affine(path: Path, affine: Array) -> Path:
-    """Write a 4x4 map as `read_affine` reads it, and return the path."""
-    np.savetxt(path, affine, fmt="%.17g")
-    return path
 
 
 def write_itk_warp(path: Path, positions: Array, grid: Grid) -> None:

@@ -32,6 +32,7 @@ class SpectrumMethod(SeriesMethod):
     name = "dsi"
     samplings = (LATTICE,)
     preference = 3
+    series_is_channels = False
     reads: ClassVar[Reads] = {
         **SeriesMethod.reads,
         "reconstruct": (),
@@ -62,13 +63,17 @@ class SpectrumMethod(SeriesMethod):
         return "dsi"
 
     @property
+    def has_q_map(self) -> bool:
+        return self.settings.dsi.mode == "free"
+
+    @property
     def reorientation_name(self) -> str:
-        return "q-space map" if self.settings.dsi.mode == "free" else super().reorientation_name
+        return "q-space map" if self.has_q_map else super().reorientation_name
 
     def settings_for(
         self, tables: Sequence[GradientTable | None], weights: Sequence[float]
     ) -> Settings:
-        """Unless a table for the output is given, choose the cohort's smallest lattice."""
+        """Choose the cohort's smallest lattice as the output's table, unless one is given."""
         if self.settings.fbf.table:
             _ = self._lattice  # Refuses a table that is not a lattice.
             return self.settings
@@ -111,21 +116,21 @@ class SpectrumMethod(SeriesMethod):
         return replace(template, oriented=scattered(odfs, mask)), {}
 
     def describe_registration(self, order: int) -> str:
-        mode = "tied to the spatial map" if self.settings.dsi.mode == "tied" else "free to deform"
+        mode = "free to deform" if self.has_q_map else "tied to the spatial map"
         return (
             "large deformation diffeomorphic metric mapping (Beg et al. 2005) in image space and "
             f"q-space (Hsu et al. 2012), with q-space {mode}"
         )
 
     def describe_reorientation(self) -> str:
-        if self.settings.dsi.mode == "free":
+        if self.has_q_map:
             return "by its q-space map"
         return super().describe_reorientation()
 
-    def _feature_odfs(self, features: Image) -> Image:
+    def feature_odfs(self, features: Image) -> Image:
         return self.harmonics(features)
 
-    def _find_warp(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
+    def find_warp(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
         assert isinstance(moving, SpectrumImage)
         return lddmm(moving, fixed, self._lattice_of(fixed), start, self.settings.dsi, levels)
 
@@ -136,7 +141,7 @@ class SpectrumMethod(SeriesMethod):
             return _required_lattice(self.table)
 
     def _lattice_of(self, image: Image) -> Lattice:
-        """A scan keeps the lattice that it was acquired on. A warped image is on the output's."""
+        """Return an image's lattice: a scan's own, or the output's once it has been warped."""
         return image.lattice if isinstance(image, SpectrumImage) else self._lattice
 
 
@@ -148,5 +153,5 @@ def _required_lattice(table: GradientTable) -> Lattice:
 
 
 def _top_b(lattice: Lattice) -> float:
-    """The b-value at the lattice's edge, rounded so that scans of one protocol agree."""
+    """Return the b-value at the lattice's edge, rounded so that scans of one protocol agree."""
     return round(lattice.reach**2, -1)

@@ -74,7 +74,7 @@ class FibreMethod(SeriesMethod):
     def settings_for(
         self, tables: Sequence[GradientTable | None], weights: Sequence[float]
     ) -> Settings:
-        """Unless a table for the output is given, choose the cohort's commonest shells."""
+        """Choose the cohort's commonest shells as the output's table, unless one is given."""
         if self.settings.fbf.table:
             with blaming("the gradient table for the output"):
                 self.table.require_weighting()
@@ -90,7 +90,7 @@ class FibreMethod(SeriesMethod):
         return FibreImage.of(volume, self.table, signal.known, scalar_maps(signal))
 
     def features(self, image: Image) -> Image:
-        """The signal on a few directions a shell, which is enough for so smooth a function."""
+        """Synthesise the signal on a few directions of each shell, which is enough to compare."""
         assert isinstance(image, FibreImage)
         image = image.without_lesion()
         table, fibres = self._compared_table(), image.volume.fibres
@@ -133,23 +133,23 @@ class FibreMethod(SeriesMethod):
     def describe_registration(self, order: int) -> str:
         return "geodesic shooting of the diffusion signal (Zhang et al. 2013)"
 
-    def _feature_odfs(self, features: Image) -> Image:
+    def feature_odfs(self, features: Image) -> Image:
         return _odfs(features, self._compared_table())
 
-    def _find_warp(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
+    def find_warp(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
         assert isinstance(moving, FibreImage)
         if self.settings.shooting.cost == "full":  # The others fill their own channels.
             moving = moving.bridged()
         return shoot_dwi(moving, fixed, start, self.settings.shooting, levels)
 
     def _compared_table(self) -> GradientTable:
-        """The features' gradient table: the output's shells, with fewer directions."""
+        """Return the features' gradient table: the output's shells, with fewer directions."""
         count = self.settings.fbf.compared_directions
         return GradientTable.of_shells(dict.fromkeys(self.table.shell_bvals()[1:], count))
 
 
 def _odfs(image: Image, table: GradientTable) -> Image:
-    """Q-ball ODFs up to order 4, from the shell with the most directions."""
+    """Fit q-ball ODFs up to order 4 to the shell with the most directions."""
     filled = image.brain > 0
     odfs = funk_radon(
         image.oriented[filled][:, table.fullest_shell()], table, qball_order(table, 4), 0

@@ -21,7 +21,10 @@ _STEP_DEFAULTS = DemonsSettings(shear=0.0)
 
 
 def _as_demons(energy: EnergySettings) -> DemonsSettings:
-    """The settings of the `sh` step. What `energy` lacks is a default, never the user's."""
+    """Convert the section `energy` to the settings of the demons' "smoothed" step.
+
+    What that section lacks takes its default, and never the value that the user gave `demons`.
+    """
     shared = EnergySettings.model_fields.keys() & DemonsSettings.model_fields.keys()
     own = {key: getattr(energy, key) for key in shared}
     return _STEP_DEFAULTS.model_copy(update=own)
@@ -59,7 +62,7 @@ class EnergyMethod(HarmonicMethod):
         return super().reorientation_name
 
     def features(self, image: Image) -> Image:
-        """The energy of each even SH order, or its square root."""
+        """Return the energy of each even SH order, or its square root."""
         image = super().features(image)
         orders = range(0, order_of(image.oriented.shape[3]) + 1, 2)
         energies = np.stack([squared_lengths(image.oriented[..., band(n)]) for n in orders], -1)

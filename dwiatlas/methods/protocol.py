@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple, get_args
 
 from dwiatlas.compute.arrays import Array
+from dwiatlas.configs.registry import REGISTRY
 from dwiatlas.configs.settings import Section, Settings
 from dwiatlas.fields.grid import Grid
-from dwiatlas.fields.image import Image
+from dwiatlas.fields.image import Image, Reorient
 from dwiatlas.fields.warp import Warp
 from dwiatlas.recon.response import Response
 from dwiatlas.recon.signal import Signal
 from dwiatlas.sphere.qspace import GradientTable
-from dwiatlas.template.average import Average, Members, average
+from dwiatlas.sphere.sampling import SHELLS
+from dwiatlas.template.average import Average, WeightedImages, average
 
 Operation = Literal[
     "reconstruct", "features", "align", "register", "warp", "average", "series", "harmonics",
@@ -23,17 +25,19 @@ OPERATIONS: tuple[Operation, ...] = get_args(Operation)
 
 Reads = Mapping[Operation, tuple[str, ...]]
 
-REGISTRY: dict[str, type["Method"]] = {}
-"""Every method that has been defined, by name."""
-
 _MARGIN = 0.25  # Kept around the brain for registration, in brain radii.
+# Each flag lets a caller skip the operation, so it must not outlive the code that it describes.
+_FLAGS_OF_OPERATIONS = {"reconstruct": "takes_harmonics", "series": "series_is_channels"}
 
 
 class Rates(NamedTuple):
-    """Microseconds for each brain voxel, on one core of the machine in `docs/performance.md`."""
+    """A method's speed, in microseconds per brain voxel on one core.
+
+    The figures are for the machine of `docs/performance.md`.
+    """
 
     reconstruct: float
-    """Counted in the scan's voxels. The others are counted in the template's."""
+    """Fitting the model, per voxel of the scan. The others are per voxel of the template."""
     register: float
     """One round at the finest level."""
     warp: float
@@ -62,11 +66,23 @@ class Method(ABC):
         Of the methods that take a cohort's data, "auto" picks the one with the lowest.
     writes_series : bool
         Whether the warped scans and the template are DWI series, and not SH images.
+    is_scalar : bool
+        Whether the scans and the template are 3-D scalar images, such as T1w.
+    can_sharpen : bool
+        Whether `template.sharpen` serves it. That needs `warp` to do no more than interpolate the
+        channels and apply `reorientation()`.
+    takes_harmonics : bool
+        Whether `reconstruct` is a plain SH fit, so that any tool's SH image can stand for it.
+        A class that defines `reconstruct` does not inherit True.
+    series_is_channels : bool
+        Whether `series` returns an image's channels as they are, so that a stored series can be
+        used without reconstructing it. A class that defines `series` does not inherit True.
     reads : mapping
-        For each of `OPERATIONS`, the sections and single settings that it reads. A stage sees all
-        others at their defaults, so an omission gives a wrong result without any error.
+        For each of `OPERATIONS`, the sections and single settings that it reads. A stage is given
+        only these, and reading any other raises `UndeclaredSettingError`.
         "reconstruct" also covers `needs_response`, and "register" covers `levels`. "series" covers
-        all that describes the written files: `table`, `model` and `reorientation_name`.
+        all that describes the written files: `table`, `model`, `reorientation_name` and
+        `has_q_map`. "warp" covers `reorientation`.
     rates : Rates
         Its speed, for forecasts and for sizing jobs.
     references : mapping
@@ -82,12 +98,19 @@ class Method(ABC):
     samplings: ClassVar[tuple[str, ...]]
     preference: ClassVar[int] = 100
     writes_series: ClassVar[bool] = False
+    is_scalar: ClassVar[bool] = False
+    can_sharpen: ClassVar[bool] = False
+    takes_harmonics: ClassVar[bool] = False
+    series_is_channels: ClassVar[bool] = True
     reads: ClassVar[Reads] = {"average": ("template.average",)}
     rates: ClassVar[Rates]
     references: ClassVar[Mapping[str, str]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        for operation, flag in _FLAGS_OF_OPERATIONS.items():
+            if operation in vars(cls) and flag not in vars(cls):
+                setattr(cls, flag, False)
         if "name" not in vars(cls):
             return
         if cls.name == "auto" or cls.name in REGISTRY:
@@ -103,6 +126,11 @@ class Method(ABC):
 
     # Settings
 
+    @classmethod
+    def takes_shells(cls) -> bool:
+        """Return whether the method takes DWI series on shells, as "auto" presumes at first."""
+        return SHELLS in cls.samplings
+
     def check_settings(self) -> None:  # noqa: B027
         """Raise `ValueError` for settings that the method cannot honour. `Settings` calls this."""
 
@@ -110,12 +138,12 @@ class Method(ABC):
     def settings_for(
         self, tables: Sequence[GradientTable | None], weights: Sequence[float]
     ) -> Settings:
-        """The settings, with whatever depends on the cohort filled in.
+        """Return the settings, with whatever depends on the cohort filled in.
 
         Parameters
         ----------
         tables : sequence of GradientTable or None
-            Each scan's gradient table, or None for a ready SH image.
+            Each scan's gradient table, or None for a precomputed SH image.
         weights : sequence of float
             Each scan's weight in the template.
         """
@@ -131,8 +159,8 @@ class Method(ABC):
         return False
 
     @property
-    def takes_harmonics(self) -> bool:
-        """Whether `reconstruct` is a plain SH fit, so that any tool's SH image can stand for it."""
+    def has_q_map(self) -> bool:
+        """Whether the warps that `register` finds also deform q-space."""
         return False
 
     @property
@@ -158,7 +186,7 @@ class Method(ABC):
 
     @abstractmethod
     def features(self, image: Image) -> Image:
-        """The part of a reconstructed scan that the rounds register, warp and average."""
+        """Return the part of a reconstructed scan that the rounds register, warp and average."""
 
     @abstractmethod
     def align(
@@ -204,50 +232,61 @@ class Method(ABC):
     def warp(self, image: Image, warp: Warp, *, reorient: bool = True) -> Image:
         """Resample a reconstructed scan, or its features, onto the warp's grid."""
 
-    def average(self, members: Members, grid: Grid) -> Average:
-        """The weighted mean or median of warped images.
+    def reorientation(self) -> Reorient | None:
+        """Return the function by which `warp` reorients each voxel of a whole scan.
+
+        It is None if there is no such function: a scalar image needs none, and a DWI series is
+        reoriented while it is resampled.
+        """
+        return None
+
+    def average(self, images: WeightedImages, grid: Grid) -> Average:
+        """Take the weighted mean or median of warped images.
 
         Parameters
         ----------
-        members : callable
+        images : callable
             Yields each image with its weight. A median calls it more than once.
         grid : Grid
             The grid of all the images.
         """
-        return average(members, grid, median=self.settings.template.average == "median")
+        return average(images, grid, median=self.settings.template.average == "median")
 
     def series(self, image: Image) -> Array:
-        """The volumes to write for a warped scan or the template: one for each row of `table`."""
+        """Return the volumes to write for a warped scan or the template, one per row of `table`."""
         return image.oriented
 
     @abstractmethod
     def harmonics(self, image: Image) -> Image:
-        """A quick SH version of a warped scan or the template, for pictures and quality figures."""
+        """Make a quick SH version of a warped scan or the template, for pictures and measures."""
 
     @abstractmethod
     def modelled(self, template: Image) -> tuple[Image, dict[str, Array]]:
-        """The atlas's SH image, and any further maps, each named "model-parameter"."""
+        """Return the atlas's SH image, and any further maps, each named "model-parameter"."""
 
     # Forecast and methods text
 
     def reconstruction_effort(self, channels: float) -> float:
-        """The factor on `rates.reconstruct` for a result with this many channels."""
+        """Return the factor on `rates.reconstruct` for a result with this many channels."""
         return 1.0
 
     def describe_reconstruction(self, order: int) -> str | None:
-        """A sentence on the model that was fitted, if any. `order` is the scans' highest."""
+        """Return a sentence on the fitted model, if any. `order` is the scans' highest SH order."""
         return None
 
     @abstractmethod
     def describe_registration(self, order: int) -> str:
-        """The end of "Scans were aligned affinely, and then by ...". `order` is as above."""
+        """Complete the sentence "Scans were aligned affinely, and then by ...".
+
+        `order` is the scans' highest SH order.
+        """
 
     def describe_reorientation(self) -> str:
-        """The end of "Each scan was reoriented ..."."""
+        """Complete the sentence "Each scan was reoriented ..."."""
         return "by the warp's Jacobian"
 
     def _cropped(self, image: Image, scalars: Sequence[str] = ()) -> Image:
-        """The box around the brain, with only these scalar maps and what `align` needs."""
+        """Crop an image to its brain, and keep only these scalar maps and those `align` needs."""
         names = [*scalars, "b0"] if self.settings.affine.metric == "hellinger" else scalars
         kept = {name: image.scalars[name] for name in names if name in image.scalars}
         return replace(image, scalars=kept).cropped(_MARGIN * image.radius())

@@ -12,6 +12,7 @@ from dwiatlas.errors import InputError
 from dwiatlas.fields.image import LESION, Image, scattered
 from dwiatlas.fields.warp import Warp
 from dwiatlas.methods.protocol import Method, Rates, Reads
+from dwiatlas.recon.models import scalar_maps
 from dwiatlas.recon.response import Response
 from dwiatlas.recon.signal import Signal
 from dwiatlas.registration.affine import align
@@ -31,12 +32,17 @@ _METRICS = {
 
 
 class ScalarMethod(Method):
-    """A scan is one volume, held as an image's only channel. A DWI series stands for its b=0."""
+    """A scan is one volume, held as an image's only channel.
+
+    A DWI series gives its b=0 image. Its FA and MD come as scalar maps, to stand in for that.
+    """
 
     name = "scalar"
     section = ScalarSettings
     samplings = SCALAR, SHELLS, LATTICE, SCATTERED
     preference = 50
+    is_scalar = True
+    can_sharpen = True
     reads: ClassVar[Reads] = {
         **Method.reads,
         "reconstruct": (),
@@ -79,7 +85,7 @@ class ScalarMethod(Method):
 
     def reconstruct(self, signal: Signal, response: Response | None) -> Image:
         unweighted = scattered(signal.table.shell_means(signal.values)[:, :1], signal.mask)
-        maps = {} if signal.lesion is None else {LESION: dense(signal.lesion & signal.mask)}
+        maps = {name: v for name, v in scalar_maps(signal).items() if name in ("fa", "md", LESION)}
         return Image(signal.grid, unweighted, maps, dense(signal.mask), dense(signal.known))
 
     def features(self, image: Image) -> Image:

@@ -1,21 +1,18 @@
 """Finding a method: by its name, from the settings, or to suit the data."""
 
 from collections.abc import Iterable
+from typing import cast
 
+from dwiatlas.configs.registry import method_names, registered_method
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
-from dwiatlas.methods.protocol import REGISTRY, Method, Operation
+from dwiatlas.methods.protocol import Method, Operation
 from dwiatlas.sphere.qspace import GradientTable
-from dwiatlas.sphere.sampling import SHELLS, sampling_of
-
-
-def method_names() -> tuple[str, ...]:
-    """The names that the setting `method` takes besides "auto", in order of preference."""
-    return tuple(sorted(REGISTRY, key=lambda name: (REGISTRY[name].preference, name)))
+from dwiatlas.sphere.sampling import sampling_of
 
 
 def method_class(name: str) -> type[Method]:
-    """The class of the method called `name`.
+    """Return the class of the method called `name`.
 
     A graph replaces "auto" by what suits its cohort. A stage that runs alone sees no cohort, so
     here "auto" stands for the first choice for data on shells.
@@ -25,15 +22,11 @@ def method_class(name: str) -> type[Method]:
     InputError
         If no method has that name.
     """
-    if name == "auto":
-        name = _methods_taking(SHELLS)[0]
-    if name not in REGISTRY:
-        raise InputError(f"no method {name!r}; the methods are {', '.join(method_names())}")
-    return REGISTRY[name]
+    return cast(type[Method], registered_method(name))
 
 
 def method_for(settings: Settings) -> Method:
-    """The method that `settings.method` names, set up with these settings."""
+    """Return the method that `settings.method` names, set up with these settings."""
     return method_class(settings.method)(settings)
 
 
@@ -50,7 +43,7 @@ def settings_read(settings: Settings, *operations: Operation) -> tuple[str, ...]
     Returns
     -------
     tuple of str
-        Sorted names of sections and single settings, for `Settings.only`. "method" is one.
+        Sorted names of sections and single settings, for `Settings.restricted_to`. "method" is one.
 
     Examples
     --------
@@ -62,19 +55,21 @@ def settings_read(settings: Settings, *operations: Operation) -> tuple[str, ...]
 
 
 def suited_method(tables: Iterable[GradientTable | None], *, scalar: bool = False) -> str:
-    """The preferred method of those that take every scan; if none does, that for the first scan.
+    """Return the name of the preferred method among those that take every scan.
+
+    If none takes them all, it is the preferred method for the first scan.
 
     Parameters
     ----------
     tables : iterable of GradientTable or None
-        Each scan's gradient table, or None for a ready SH image. There is at least one.
+        Each scan's gradient table, or None for a precomputed SH image. It must not be empty.
     scalar : bool
         Whether None stands for a scalar image instead.
     """
     samplings = [sampling_of(table, scalar=scalar) for table in tables]
     candidates = _methods_taking(samplings[0])
     for name in candidates:
-        if set(samplings) <= set(REGISTRY[name].samplings):
+        if set(samplings) <= set(method_class(name).samplings):
             return name
     return candidates[0]
 
@@ -98,4 +93,4 @@ def require_sampling(table: GradientTable | None, method: str, *, scalar: bool =
 
 
 def _methods_taking(sampling: str) -> list[str]:
-    return [name for name in method_names() if sampling in REGISTRY[name].samplings]
+    return [name for name in method_names() if sampling in method_class(name).samplings]

@@ -1,4 +1,4 @@
-"""What the methods have in common whose atlas is itself a DWI series."""
+"""The base class of the methods whose atlas is itself a DWI series."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -48,18 +48,18 @@ class SeriesMethod(Method):
     def align(
         self, moving: Image, fixed: Image, start: Array | None, *, rigid: bool = False
     ) -> Array:
-        odfs = self._feature_odfs(moving), self._feature_odfs(fixed)
+        odfs = self.feature_odfs(moving), self.feature_odfs(fixed)
         return HarmonicMethod(self.settings).align(*odfs, start, rigid=rigid)
 
     def register(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
-        warp = self._find_warp(moving, fixed, start, levels)
+        warp = self.find_warp(moving, fixed, start, levels)
         field = unfolded(warp.displacement(), warp.grid, self.settings.demons.min_jacobian)
         return replace(warp, field=field)
 
     @abstractmethod
-    def _feature_odfs(self, features: Image) -> Image:
-        """The ODFs of an image of features, as SH."""
+    def feature_odfs(self, features: Image) -> Image:
+        """Return the ODFs of an image of features, as SH coefficients for the affine step."""
 
     @abstractmethod
-    def _find_warp(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
-        """As `register`, but the result may fold."""
+    def find_warp(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
+        """Register two images as `register` does, but return a warp that may still fold."""

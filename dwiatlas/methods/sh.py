@@ -24,7 +24,7 @@ from dwiatlas.sphere.harmonics import order_of, size_of
 from dwiatlas.sphere.point_spread import reorient_fods, reorient_odfs
 from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.sphere.rotation import finite_strain
-from dwiatlas.sphere.sampling import READY, SHELLS
+from dwiatlas.sphere.sampling import PRECOMPUTED, SHELLS
 
 _MODEL_SENTENCES = {
     "csd": "Fibre orientation distributions were fitted by multi-tissue constrained spherical "
@@ -36,11 +36,16 @@ _LINEAR_FIT_EFFORT = 0.02  # The time of q-ball or CSA over that of CSD at order
 
 
 class HarmonicMethod(Method):
-    """Scans are SH images. Their low orders and their isotropic tissues drive the registration."""
+    """The method `sh`, and the base class of any method whose scans are SH images.
+
+    The low SH orders and the isotropic tissues drive the registration.
+    """
 
     name = "sh"
-    samplings = READY, SHELLS
+    samplings = PRECOMPUTED, SHELLS
     preference = 1
+    can_sharpen = True
+    takes_harmonics = True
     reads: ClassVar[Reads] = {
         **Method.reads,
         "reconstruct": ("recon.model", "recon.order", "recon.smoothness"),
@@ -105,10 +110,6 @@ class HarmonicMethod(Method):
                 "a gradient table for the output (--gradients) needs --method fbf or dsi"
             )
         return self.settings
-
-    @property
-    def takes_harmonics(self) -> bool:
-        return type(self).reconstruct is HarmonicMethod.reconstruct
 
     def reconstruct(self, signal: Signal, response: Response | None) -> Image:
         require_sampling(signal.table, self.name)
@@ -180,7 +181,6 @@ class HarmonicMethod(Method):
         return "by the warp's Jacobian, with apodised point-spread functions (Raffelt et al. 2012)"
 
     def reorientation(self) -> Reorient:
-        """The function that reorients SH coefficients by a warp's Jacobians."""
         if self.reorientation_name == "finite-strain":
             return finite_strain
         return reorient_fods if self.settings.recon.model == "csd" else reorient_odfs
@@ -190,7 +190,7 @@ class HarmonicMethod(Method):
         return ", with any T1- and T2-weighted images as further channels" if guided else ""
 
     def _scalar_weights(self) -> dict[str, float]:
-        """The factor on each scalar map that guides the registration."""
+        """Return the factor on each scalar map that guides the registration."""
         chosen = self.settings.features
         weights = dict.fromkeys(TISSUES, chosen.tissue_weight)
         weights |= dict.fromkeys(ANATOMY, chosen.anatomy_weight)
@@ -199,9 +199,10 @@ class HarmonicMethod(Method):
     def _channels(
         self, moving: Image, fixed: Image, start: Warp | None = None
     ) -> tuple[Channels, Channels]:
-        """The SH orders and scalar maps that both images have, weighted for the cost.
+        """Pack the SH orders and scalar maps that both images have, weighted for the cost.
 
-        They are fine enough for the grid of `start`, where a T1 or T2 has such detail.
+        Where a T1 or T2 has finer detail than the scan, they are upsampled towards the grid of
+        `start`.
         """
         chosen, factors = self.settings.features, self._scalar_weights()
         voxel_size = start.grid.voxel_size if start else np.inf
@@ -221,11 +222,11 @@ class HarmonicMethod(Method):
         return source.scaled(weights * gains), target.scaled(weights)
 
     def _packed(self, image: Image, size: int, scalars: Sequence[Array]) -> Channels:
-        """The first `size` oriented channels, followed by the scalar maps."""
+        """Pack the first `size` oriented channels, followed by the scalar maps."""
         return Channels.of(image, order_of(size), scalars)
 
 
 def _unweighted(image: Image) -> Channels:
-    """The b=0 image. A ready SH image has none, so its order 0 stands in."""
+    """Return the b=0 image as a channel. For a precomputed SH image, its order 0 stands in."""
     values = image.scalars.get("b0", image.oriented[..., 0])
     return Channels.of(replace(image, oriented=values[..., None]), 0, [])

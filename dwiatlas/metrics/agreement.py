@@ -19,24 +19,48 @@ from dwiatlas.sphere.harmonics import band, size_of
 
 _COMMON_BLUR = 0.05  # In brain radii: 3 mm in an adult, which is more than any scan's own blur.
 _SAMPLED_VOXELS = 4000
-_SURFACE = 0.1  # In brain radii.
-_WHITE_QUANTILE = 0.3  # Of the anisotropy below the surface: what is under it is grey or fluid.
-_LOST_FIBRES = 0.5  # Of the anisotropy that the rest of the scan leads one to expect.
+_SURFACE = 0.1  # The depth of the surface layer that is not searched for lesions, in brain radii.
+_WHITE_QUANTILE = 0.3  # Deep voxels under this quantile of anisotropy are grey matter or fluid.
+_LOST_FIBRES = 0.5  # Fibres count as lost below this fraction of the expected anisotropy.
 
 
-def coarse_correlation(image: Image, template: Image) -> float:
+def correlations(image: Image, template: Image) -> dict[str, float]:
     """Correlate order 2 of two SH images on one grid, at a resolution that any scan has.
 
     A template is blurred, so at full resolution a scan would be marked down for its own detail.
     The higher orders are left out for the same reason.
+
+    Returns
+    -------
+    dict
+        The "correlation" over the brain, and the `best_correlation`.
     """
     both = image.mask & template.mask
     sigma = _COMMON_BLUR * template.radius() / template.grid.spacing
     first, second = (
-        smoothed(each.oriented[..., band(2)] * both[..., None], sigma)[both].ravel().astype(float)
+        smoothed(each.oriented[..., band(2)] * both[..., None], sigma)[both].astype(float)
         for each in (image, template)
     )
-    return cosine_similarity(first, second)
+    return {
+        "correlation": cosine_similarity(first.ravel(), second.ravel()),
+        "best_correlation": best_correlation(first, second, both),
+    }
+
+
+def best_correlation(first: Array, second: Array, mask: Array) -> float:
+    """Correlate two images in each eighth of the brain, and return the highest value.
+
+    A lesion lowers the correlation where it lies, and a failed registration everywhere. The images
+    are given at the N voxels of `mask`, as (N, C).
+    """
+    step = 1 + len(first) // (10 * _SAMPLED_VOXELS)
+    if not len(voxels := np.argwhere(mask)[::step]):
+        return 0.0
+    eighths = (voxels > np.median(voxels, axis=0)) @ [1, 2, 4]
+    parts = (
+        [each[::step][eighths == eighth] for each in (first, second)] for eighth in set(eighths)
+    )
+    return max(cosine_similarity(*((v - v.mean(axis=0)).ravel() for v in part)) for part in parts)
 
 
 def missing_fibres(image: Image, template: Image) -> Array:
@@ -91,7 +115,7 @@ def fibre_rotation(first: Array, second: Array) -> Array:
     products /= np.abs(products).max() + 1e-30
 
     def misfit(vector: Array) -> float:
-        """Minus the sum over voxels of tr(target R source R')."""
+        """Return minus the sum over voxels of tr(target R source R')."""
         matrix = Rotation.from_rotvec(vector).as_matrix()
         return -float(np.einsum("ijkl,ik,jl->", products, matrix, matrix))
 

@@ -10,81 +10,120 @@ from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.morphology import dilated
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.recon.signal import Signal
+from dwiatlas.recon.tensor import Tensors
 from dwiatlas.sphere.directions import distinct_axes
 from dwiatlas.sphere.harmonics import basis, order_of
 from dwiatlas.sphere.qspace import GradientTable
 
 _SAMPLED_VOXELS = 5000
-_DROPPED = 0.67  # A slice has dropped out below this fraction of the signal that it should have.
-_LEAST_SLICE = 0.3  # Smaller slices, relative to the largest, say little and move with the head.
+_LEAST_NOISE = 0.02  # Of the b=0 signal. Denoising leaves little but the error of our own fit.
+_FLUID_SHARE = 0.003  # Of the brain: even a young one has so much pure fluid.
 _BLOCK = 0.1  # The side of the blocks in which motion is measured, in brain radii.
 _SIGNATURE_VOLUMES = 16
+_FEWEST_TO_FOLLOW = 12  # A tensor fits fewer directions nearly as well in any order.
 
 Summing = Callable[[sparse.csr_array], Array]
 """Multiplies a matrix, (K, voxels), with a whole series, (voxels, volumes)."""
 
 
-def residual_measures(signal: Signal) -> dict[str, float]:
-    """Fit a smooth function of q to each voxel, and measure what it leaves.
+def residuals(signal: Signal) -> tuple[float, Array]:
+    """Fit a smooth function of q to each voxel, and measure the residuals.
 
     Returns
     -------
-    dict
-        "snr": the median b=0 signal over the residuals' standard deviation. "worst_volume": the
-        largest typical residual of a volume, over that of the median volume.
+    snr : float
+        The median b=0 signal over the residuals' standard deviation.
+    misfits : ndarray, shape (volumes,)
+        Each weighted volume's typical residual, over that of its shell's median volume. It is 0
+        where the fit leaves no residual.
     """
     table, interior = signal.table, np.flatnonzero(signal.interior())
     values = signal.values[interior[:: 1 + len(interior) // _SAMPLED_VOXELS]]
-    design = _angular_design(table, 6)
-    leaves = np.eye(len(design)) - design @ np.linalg.pinv(design)
+    leaves = residual_maker(table, 6)
     free = leaves.diagonal() > 0.05
-    # Divided so that noise leaves the same in every volume, however much the fit leans on it.
-    residuals = (values[:, table.weighted] @ leaves)[:, free] / np.sqrt(leaves.diagonal()[free])
-    by_volume = 1.4826 * np.median(np.abs(residuals), axis=0) + 1e-30
+    # Standardised, so that pure noise gives the same residual in every volume, whatever its
+    # leverage.
+    errors = (values[:, table.weighted] @ leaves)[:, free] / np.sqrt(leaves.diagonal()[free])
+    by_volume = 1.4826 * np.median(np.abs(errors), axis=0) + 1e-30
     unweighted = np.median(values[:, ~table.weighted].mean(axis=1))
     shell_of = table.shell_indices()[table.weighted][free]
     usual = np.array([np.median(by_volume[shell_of == shell]) for shell in shell_of])
-    return {
-        "snr": float(unweighted / np.median(by_volume)),
-        "worst_volume": float((by_volume / usual).max()),
-    }
+    usual, misfits = np.maximum(usual, _LEAST_NOISE * unweighted), np.zeros(len(table.bvals))
+    misfits[np.flatnonzero(table.weighted)[free]] = by_volume / usual
+    return float(unweighted / np.median(by_volume)), misfits
 
 
-def slice_measures(signal: Signal) -> dict[str, float]:
-    """Compare each slice's total signal from volume to volume.
+def diffusivities(signal: Signal, tensors: Tensors, snr: float) -> dict[str, float]:
+    """Measure how fast water diffuses in white matter and in fluid.
 
-    A header seldom says which way the slices lie, so all three axes are tried.
+    A wrong b-value changes both, whereas age and disease change only the first.
+
+    Parameters
+    ----------
+    signal : Signal
+    tensors : Tensors
+        Those of the signal's interior.
+    snr : float
+        From `residuals`.
 
     Returns
     -------
     dict
-        "dropout_percent": of the weighted volumes' slices, those that have lost signal.
-        "gain_step": the largest ratio of brightness between the earlier and the later weighted
-        volumes, each relative to its shell, or between two b=0 volumes.
+        "white_fa" and "white_md": the medians in the most anisotropic fifth of the brain.
+        "fluid_md": that of the purest fluid, on the lowest shell. "fluid_snr": that fluid's signal
+        there over the noise.
     """
-    weighted, decay = signal.table.weighted, _decay_design(signal.table)
-    design, dropped, gains = _angular_design(signal.table, 2), [], []
-    for slices in np.nonzero(signal.mask):
-        sizes = np.bincount(slices)
-        sums = (_summing(slices) @ signal.values)[sizes >= _LEAST_SLICE * sizes.max()][:, weighted]
-        logs = np.log(np.maximum(sums, 0.01 * np.median(sums) + 1e-30), dtype=float)
-        # The brighter slices stand for their volume, since half of them may have dropped out.
-        gains.append(np.quantile(_robust_residuals(logs, decay), 0.75, axis=0))
-        ratios = _robust_residuals(logs - gains[-1], design)
-        ratios -= np.quantile(ratios, 0.75, axis=0)
-        dropped.append(100 * float((ratios < np.log(_DROPPED)).mean()))
-    gain = gains[int(np.argmax(dropped))]
-    fewest = max(3, len(gain) // 10)
-    splits = range(fewest, len(gain) - fewest + 1)
-    steps = [abs(np.median(gain[:split]) - np.median(gain[split:])) for split in splits]
-    unweighted = np.log(np.maximum(signal.values[:, ~weighted].mean(axis=0, dtype=float), 1e-30))
+    table = signal.table
+    unweighted, lowest = table.shell_means(signal.values)[signal.interior(), :2].clip(1e-30).T
+    rates = np.log(unweighted / lowest.astype(float)) / table.shell_bvals()[1]
+    fluid = np.argsort(-rates * unweighted)[: max(10, round(_FLUID_SHARE * len(rates)))]
+    white = tensors.fa >= np.quantile(tensors.fa, 0.8)
     return {
-        "dropout_percent": max(dropped),
-        "gain_step": float(np.exp(max([np.ptp(unweighted), *steps]))),
+        "white_fa": float(np.median(tensors.fa[white])),
+        "white_md": float(np.median(tensors.md[white])),
+        "fluid_md": float(np.median(rates[fluid])),
+        "fluid_snr": float(snr * np.median(lowest[fluid]) / np.median(unweighted)),
     }
 
 
-def alignment_measures(summed: Summing, signal: Signal) -> dict[str, float | None]:
+def direction_spread(table: GradientTable) -> float:
+    """Measure how evenly the directions of the least even shell cover the sphere.
+
+    It is three times the least eigenvalue of the mean of g g': 1 for an even set, and 0 for one
+    that lies in a plane. A shell of under six directions cannot be even, and does not count.
+    """
+    shells = table.shells()[1:] if table.has_shells() else [table.weighted]
+    sets = [table.directions[shell] for shell in shells]
+    return min(float(3 * np.linalg.eigvalsh(g.T @ g / len(g))[0]) for g in sets if len(g) >= 6)
+
+
+def follows_gradients(signal: Signal) -> bool:
+    """Tell whether the fibres' contrast follows the gradient table, as far as that can be seen.
+
+    In white matter a tensor accounts for most of the difference between directions. With a table in
+    another order, its five terms account for no more than any five do. Noise would hide that, so
+    only what neighbouring voxels share is counted.
+    """
+    shell = signal.table.fullest_shell()
+    if len(shell) < _FEWEST_TO_FOLLOW:
+        return True
+    rows = np.cumsum(signal.mask).reshape(signal.mask.shape) - 1
+    pairs = signal.mask[1:] & signal.mask[:-1]
+    step = 1 + pairs.sum() // (2 * _SAMPLED_VOXELS)
+    first, second = (
+        signal.values[each[pairs][::step]][:, shell].astype(float) for each in (rows[1:], rows[:-1])
+    )
+    terms = np.linalg.qr(basis(signal.table.directions[shell], 2))[0]
+    by_order = ((first @ terms) * (second @ terms)).sum(axis=0)
+    shared = (first * second).sum() - by_order[0]
+    noise = (
+        np.square(first - second).sum() / 2 - np.square((first - second) @ terms[:, 0]).sum() / 2
+    )
+    chance = 5 / (len(shell) - 1)
+    return bool(shared < 0.05 * noise or by_order[1:].sum() / shared > chance + 0.3 * (1 - chance))
+
+
+def alignment_measures(summed: Summing, intact: Array, signal: Signal) -> dict[str, float | None]:
     """Measure how well the volumes lie on each other.
 
     Each is compared with the mean of its shell, in coarse blocks, where one Gauss-Newton step of a
@@ -94,9 +133,11 @@ def alignment_measures(summed: Summing, signal: Signal) -> dict[str, float | Non
     Parameters
     ----------
     summed : Summing
-        Of the whole series, since the edge of the brain shows motion best.
+        Sums the whole series, not only the mask, since the brain's edge shows motion best.
+    intact : ndarray of bool, shape (X, Y, Z)
+        The voxels of that series that lack no value.
     signal : Signal
-        Its table, its brain and where it has data.
+        The brain's values, which count in place of the series' own.
 
     Returns
     -------
@@ -104,7 +145,7 @@ def alignment_measures(summed: Summing, signal: Signal) -> dict[str, float | Non
         "motion_mm": the RMS distance of the brain from its mean position. "b0_mismatch": the
         largest RMS difference of a b=0 volume from their mean, relative to that; None with one.
     """
-    blocks, region, points, grid = _in_blocks(summed, signal)
+    blocks, region, points, grid = _in_blocks(summed, intact, signal)
     squared_distance, freedom, mismatch = 0.0, 0, None
     for number, shell in enumerate(signal.table.shells()):
         if len(shell) < 2 or len(points) < 30:
@@ -130,24 +171,38 @@ def alignment_measures(summed: Summing, signal: Signal) -> dict[str, float | Non
 
 
 def signature(totals: Array) -> list[float]:
-    """From each volume's sum, a few numbers that only a copy shares, whatever its scale or axes."""
+    """Return a few numbers by which to recognise a copy of a series, given each volume's sum.
+
+    They are the first volumes' relative sums, which neither a change of scale nor of axes alters.
+    """
     sums = totals[:_SIGNATURE_VOLUMES]
     return (sums / max(sums.mean(), 1e-30)).tolist()
 
 
-def _in_blocks(summed: Summing, signal: Signal) -> tuple[Array, Array, Array, Grid]:
-    """The smoothed block means; the blocks to compare, and their centred positions; their grid."""
+def _in_blocks(summed: Summing, intact: Array, signal: Signal) -> tuple[Array, Array, Array, Grid]:
+    """Average a series in coarse blocks.
+
+    Returns the smoothed means, (I, J, K, volumes); the mask of the blocks to compare; the positions
+    of those about their centre, (N, 3) in mm; and the blocks' grid.
+    """
     grid, radius = signal.grid, signal.grid.radius_of(signal.mask)
     steps = np.maximum(np.rint(_BLOCK * radius / grid.spacing), 1).astype(int)
     shape = tuple(np.maximum(-(-np.array(grid.shape) // steps), 2).tolist())
-    near = dilated(signal.mask, grid, 3 * _BLOCK * radius) & signal.known
+    near = dilated(signal.mask, grid, 3 * _BLOCK * radius) & signal.known & intact | signal.mask
     indices = np.ravel_multi_index(tuple((np.argwhere(near) // steps).T), shape)
-    summing = sparse.csr_array(
-        (np.ones(len(indices), np.float32), (indices, np.flatnonzero(near))),
-        shape=(int(np.prod(shape)), near.size),
+    in_brain, size = signal.mask[near], int(np.prod(shape))
+
+    def summing(chosen: Array, columns: Array, width: int) -> sparse.csr_array:
+        ones = np.ones(len(columns), np.float32)
+        return sparse.csr_array((ones, (indices[chosen], columns)), shape=(size, width))
+
+    counts, brain = (
+        dense(np.bincount(each, minlength=size)).reshape(shape)
+        for each in (indices, indices[in_brain])
     )
-    counts, brain = ((summing @ dense(m).ravel()).reshape(shape) for m in (near, signal.mask))
-    sums = summed(summing).reshape(*shape, -1)
+    sums = summing(in_brain, np.arange(len(signal.values)), len(signal.values)) @ signal.values
+    sums += summed(summing(~in_brain, np.flatnonzero(near & ~signal.mask), near.size))
+    sums = sums.reshape(*shape, -1)
     blocks = smoothed(sums, 0.7) / np.maximum(smoothed(counts, 0.7), 1e-3)[..., None]
     coarse = Grid(shape, grid.affine @ np.diag([*steps, 1]))
     # Where the data end, the edge stays put although the head moves.
@@ -158,7 +213,7 @@ def _in_blocks(summed: Summing, signal: Signal) -> tuple[Array, Array, Array, Gr
 
 
 def _fit_where_steady(design: Array, volumes: Array) -> Array:
-    """Least squares for each volume, trusting the blocks that vary least, such as the cortex."""
+    """Fit each volume by least squares, weighting up the blocks that vary least, such as cortex."""
     weights = np.ones((len(design), 1))
     for _ in range(3):
         fit = np.linalg.lstsq(design * weights, volumes * weights)[0]
@@ -167,23 +222,26 @@ def _fit_where_steady(design: Array, volumes: Array) -> Array:
     return fit
 
 
-def _summing(groups: Array) -> sparse.csr_array:
-    """The matrix that adds up the rows of each group."""
-    ones = np.ones(len(groups), np.float32)
-    return sparse.csr_array((ones, (groups, np.arange(len(groups)))))
-
-
-def _decay_design(table: GradientTable) -> Array:
-    """Functions of b at the weighted volumes: one for each shell, or else a cubic."""
+def decay_design(table: GradientTable) -> Array:
+    """Build a design in b for the weighted volumes: a column per shell, or else a cubic."""
     if table.has_shells():
         shell_of = table.shell_indices()[table.weighted]
         return np.eye(shell_of.max() + 1)[shell_of][:, 1:]
     return np.vander(np.sqrt(table.bvals[table.weighted] / table.bvals.max()), 4)
 
 
-def _angular_design(table: GradientTable, highest_order: int) -> Array:
-    """Each function of `_decay_design` times SH, of an order that leaves residuals to judge by."""
-    decay, directions = _decay_design(table), table.directions[table.weighted]
+def residual_maker(table: GradientTable, highest_order: int) -> Array:
+    """Return the matrix that gives the weighted volumes' residuals from `angular_design`."""
+    design = angular_design(table, highest_order)
+    return np.asarray(np.eye(len(design)) - design @ np.linalg.pinv(design))
+
+
+def angular_design(table: GradientTable, highest_order: int) -> Array:
+    """Build a design in q: each column of `decay_design` times the SH basis.
+
+    The SH order is kept low enough that the fit leaves residuals to measure.
+    """
+    decay, directions = decay_design(table), table.directions[table.weighted]
     columns = []
     for function in decay.T:
         on_shell = table.has_shells()
@@ -194,15 +252,3 @@ def _angular_design(table: GradientTable, highest_order: int) -> Array:
         weighting = table.bvals[table.weighted] / table.bvals.max()
         columns.append(weighting[:, None] * basis(directions, 2))
     return np.hstack(columns)
-
-
-def _robust_residuals(rows: Array, design: Array) -> Array:
-    """What a fit of the design, (volumes, terms), leaves in each row, with dark values ignored."""
-    weights = np.ones_like(rows)
-    ridge = 1e-6 * np.eye(design.shape[1])
-    for _ in range(6):
-        weighted = design.T * weights[:, None]
-        fit = np.linalg.solve(weighted @ design + ridge, weighted @ rows[..., None])[..., 0]
-        residuals = rows - fit @ design.T
-        weights = 1 / (1 + (np.minimum(residuals, 0) / 0.1) ** 4)
-    return residuals

@@ -22,7 +22,7 @@ class Regions:
     Attributes
     ----------
     grid : Grid
-        The template's.
+        The template's grid.
     labels : (R,) int array
         The regions' labels, in rising order.
     voxels : (N,) int array
@@ -45,7 +45,7 @@ class Regions:
         labels : (X, Y, Z) int array
             With 0 for the background.
         grid : Grid
-            That of `labels`.
+            The grid of `labels`.
         warp : Warp
             On the template's grid, from its points to those of the labels.
         """
@@ -80,7 +80,7 @@ class Regions:
         return volume
 
     def picked(self, volume: Array) -> Array:
-        """The values of an (X, Y, Z) array at `voxels`, as float64."""
+        """Return the values of an (X, Y, Z) array at `voxels`, as float64."""
         return volume.reshape(-1)[self.voxels].astype(float)
 
     def means(self, values: Array, weights: Array) -> Array:
@@ -122,7 +122,7 @@ def nearest_values(values: Array, grid: Grid, points: Array) -> Array:
 
 
 def _offsets(warp: Warp, labelled: Grid) -> Array:
-    """Points (N, 3) that fill a voxel of the warp's grid evenly, in mm from its centre."""
+    """Return points, (N, 3), that fill a voxel of the warp's grid evenly, in mm from its centre."""
     strides = np.linalg.norm((labelled.to_voxels @ warp.affine @ warp.grid.affine)[:3, :3], axis=0)
     steps = np.ceil(_SAMPLES_PER_LABEL_VOXEL * strides - 0.01).clip(2, _MOST_SAMPLES).astype(int)
     fractions = (np.indices(steps).reshape(3, -1).T + 0.5) / steps - 0.5

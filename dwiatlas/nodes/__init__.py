@@ -1,1 +1,1 @@
-"""The kinds of Nipype node that the graphs are made of, and what each will cost."""
+"""The kind of Nipype node that the graphs are made of, with its cache, and what each will cost."""

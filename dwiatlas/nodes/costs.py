@@ -7,24 +7,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
+from statistics import fmean, median_low
 from typing import Self
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
+from dwiatlas.fields.grid import Grid
 from dwiatlas.io.images import read_header
 from dwiatlas.io.pieces import HELD_VALUES
-from dwiatlas.io.scan import Scan
 from dwiatlas.methods import method_for
 from dwiatlas.sphere.harmonics import order_of, size_of
 from dwiatlas.template.shape import default_voxel_size
 
 _BRAIN_FRACTION = 0.3  # Of a usual field of view.
 _BOX_OVER_BRAIN = 3.3  # The template's voxels for each one of brain.
-_PROCESS_GB = 0.3  # Python and its libraries, before any data.
+PROCESS_GB = 0.3  # Python and its libraries, before any data.
 _TEMPLATE_VOXELS = 16**3, 700**3  # Outside this range, a given voxel size must be a mistake.
 
 _PREPARE_RATE = 0.06  # Microseconds for each value of the series.
-_ALIGN_SECONDS, _STEP_SECONDS = 1.1, 0.03
+_ALIGN_SECONDS, STEP_SECONDS = 1.1, 0.03
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Costs:
         scans : sequence of Scan
             At least one.
         settings : Settings
-            As `settled` gives them, with the method and the output's table chosen.
+            As `settings_for_cohort` gives them, with the method and the output's table chosen.
         reference : Path, optional
             An image on the template's grid, whose voxel size counts unless one is set.
         brain_mm3 : float, optional
@@ -77,7 +79,7 @@ class Costs:
             If `template.voxel_size` would give an absurdly small or large template.
         """
         headers = [read_header(scan.image) for scan in scans]
-        grids, count = [grid for grid, _ in headers], len(headers)
+        grids = _of_one_scale([grid for grid, _ in headers])
         voxel_size = settings.template.voxel_size
         if reference and voxel_size == "auto":
             voxel_size = read_header(reference)[0].voxel_size
@@ -90,20 +92,26 @@ class Costs:
                 f"a voxel size of {voxel_size:g} mm gives a template of about {voxels:.2g} voxels; "
                 f"{scans[0].image} has voxels of {grids[0].voxel_size:.3g} mm"
             )
-        brain = brain_mm3 or _BRAIN_FRACTION * sum(volumes_mm3) / count
+        given = read_header(reference)[0] if reference else None
+        if given and (size := prod(given.shape) * (given.voxel_size / voxel_size) ** 3) > most:
+            raise InputError(
+                f"{reference}: its field of view gives a template of about {size:.2g} voxels, past "
+                f"the limit of {most:.2g}; give a coarser --voxel-size"
+            )
+        brain = brain_mm3 or _BRAIN_FRACTION * fmean(volumes_mm3)
         values = [prod(grid.shape + extra) for grid, extra in headers]
         return cls(
             settings,
-            sum(values) / count,
+            fmean(values),
             max(values),
-            sum(prod(extra) for _, extra in headers) / count,
-            sum(brain / grid.voxel_size**3 for grid in grids) / count,
+            fmean(prod(extra) for _, extra in headers),
+            fmean(brain / grid.voxel_size**3 for grid in grids),
             brain / voxel_size**3,
         )
 
     @classmethod
     def typical(cls, settings: Settings) -> Self:
-        """For scans that do not exist yet: an adult's at 2 mm, with 100 volumes."""
+        """Forecast for scans that do not exist yet, as for an adult's at 2 mm with 100 volumes."""
         values, brain_voxels = 110 * 110 * 72 * 100, 180_000
         return cls(settings, values, values, 100, brain_voxels, brain_voxels)
 
@@ -123,10 +131,10 @@ class Costs:
         series = max(
             2.2 * min(self.most_values, HELD_VALUES), 2 * _BRAIN_FRACTION * self.most_values
         )
-        return round(_PROCESS_GB + 4 * max(series, 3.5 * template) / 2**30, 2)
+        return round(PROCESS_GB + 4 * max(series, 3.5 * template) / 2**30, 2)
 
     def seconds(self, kind: str) -> float:
-        """The time of one kind of work, for one scan on one core.
+        """Forecast the time of one kind of work, for one scan on one core.
 
         Parameters
         ----------
@@ -138,7 +146,7 @@ class Costs:
         rates, template = method.rates, 1e-6 * self.template_brain_voxels
         fit = rates.reconstruct * 1e-6 * self.brain_voxels
         fit *= method.reconstruction_effort(self._channels)
-        return _STEP_SECONDS + {
+        return STEP_SECONDS + {
             "prepare": 1e-6 * _PREPARE_RATE * self.values + 4e-6 * self.brain_voxels,
             "reconstruct": fit,
             "align": _ALIGN_SECONDS * min(1, 0.3 + template / 0.1),
@@ -150,7 +158,7 @@ class Costs:
         }.get(kind, 0.0)
 
     def disk_gb(self, scans: int) -> tuple[float, float]:
-        """The sizes of the work folder and of the atlas folder for this many scans, in GiB."""
+        """Forecast the sizes of the work and atlas folders for so many scans, in GiB."""
         # Each term counts one scan's float32 values. The template takes as much as a scan.
         wanted, template = self.settings.outputs, self.template_brain_voxels
         warp, inverse = 3 * _BOX_OVER_BRAIN * template, 3 * self.values / self.volumes
@@ -169,3 +177,10 @@ class Costs:
         round_warps = warp * min(self.settings.template.rounds, 6)
         work = out + prepared + round_warps + template * self._channels
         return 4 * work * (scans + 1) / 2**30, 4 * out * (scans + 1) / 2**30
+
+
+def _of_one_scale(grids: Sequence[Grid]) -> list[Grid]:
+    """Drop each grid so unlike the others in its field of view that its scan will be left out."""
+    volumes = [prod(grid.shape) * grid.voxel_size**3 for grid in grids]
+    usual = median_low(volumes)
+    return [g for g, mm3 in zip(grids, volumes, strict=True) if 1 / 30 < mm3 / usual < 30]

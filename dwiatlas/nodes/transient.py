@@ -1,15 +1,16 @@
-"""Bulky intermediate files, which are deleted once used and remade if they are needed again.
+"""Bulky compact files, which are deleted once used and remade if they are needed again.
 
-An intermediate file has its digest in its name, so the nodes that used it still count as cached
+A compact file has its digest in its name, so the nodes that used it still count as cached
 after it is gone. Beside it stays its recipe: the interface and the inputs that made it.
 """
 
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from dwiatlas.io.digests import FileState, files_in
 from dwiatlas.nodes.results import Values
@@ -17,14 +18,17 @@ from dwiatlas.nodes.results import Values
 
 @dataclass(frozen=True)
 class _Recipe:
-    interface: type
+    interface: Callable[..., Any]
     inputs: Values
     output: str
     state: FileState
 
 
-def write_recipe(file: Path, interface: type, inputs: Values, output: str) -> Path:
-    """Make `file`, which is that output of that interface, transient. Returns the recipe's path."""
+def write_recipe(file: Path, interface: Callable[..., Any], inputs: Values, output: str) -> Path:
+    """Make a file transient, and return its recipe's path.
+
+    The file is the `output` of the interface that ``interface(**inputs)`` makes.
+    """
     path = _recipe_path(file)
     path.write_bytes(pickle.dumps(_Recipe(interface, inputs, output, FileState.of(file))))
     return path

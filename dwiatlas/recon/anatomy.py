@@ -1,4 +1,4 @@
-"""Removing the bias field and the gain of a T1 or T2, by the white matter that diffusion shows."""
+"""Removing the bias field and the gain of a T1 or T2, using the DWI to find white matter."""
 
 import numpy as np
 

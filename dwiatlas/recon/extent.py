@@ -16,10 +16,10 @@ _LEAST_CUT = 0.1  # The area of a cut, over that of a section through the middle
 # The outermost layer of a rounded surface has a third of the area of the third; a cut has more.
 _FLATNESS = 0.55
 _TRIED_FACETS = 12
-_MASK_SLACK = 0.06  # By so many brain radii a sound mask may reach beyond ours.
-_MOST_EXCESS = 0.04  # Of the brain's volume, beyond that slack.
+_MASK_SLACK = 0.06  # How far a sound mask may reach beyond the estimated one, in brain radii.
+_MOST_EXCESS = 0.04  # The dark volume allowed beyond that slack, as a fraction of the brain's.
 _DARK = 0.5  # What is dimmer than this fraction of the brain is not brain.
-_THICK = 0.08  # In brain radii: what is thinner than twice this is only a matter of the edge.
+_THICK = 0.08  # In brain radii. A gap thinner than twice this is only a difference at the edge.
 
 
 def beyond_cuts(blank: Array, brain: Array, grid: Grid) -> Array:
@@ -57,6 +57,18 @@ def beyond_cuts(blank: Array, brain: Array, grid: Grid) -> Array:
     return missing
 
 
+def lost_slices(present: Array) -> Array:
+    """Mask the empty slices of a mask, along any axis, that lie between two large ones."""
+    lost = np.zeros_like(present)
+    for axis in range(3):
+        areas = np.moveaxis(present, axis, 0).sum(axis=(1, 2))
+        large = np.flatnonzero(areas >= _LEAST_CUT * areas.max())
+        np.moveaxis(lost, axis, 0)[large[0] + np.flatnonzero(areas[large[0] : large[-1]] == 0)] = (
+            True
+        )
+    return lost
+
+
 def gaps_within(blank: Array, mask: Array) -> Array:
     """Mask the blank voxels inside a brain, but not those that are only its skull-stripped rim."""
     if not (gaps := blank & mask).any():
@@ -71,8 +83,8 @@ def is_too_wide(given: Array, found: Array, brightness: Array, grid: Grid) -> bo
     Parameters
     ----------
     given, found : ndarray of bool, shape (X, Y, Z)
-        The user's mask, and ours. Where the first reaches further over bright tissue, ours is the
-        one that is wrong.
+        The user's mask, and the estimated one. Where the user's reaches further over bright tissue,
+        it is the estimate that is wrong.
     brightness : ndarray, shape (X, Y, Z)
         An image in which only the brain is bright.
     grid : Grid
@@ -97,7 +109,7 @@ def left_out_by(given: Array, found: Array | None, grid: Grid) -> Array:
 
 
 def _largest_facets(points: Array) -> list[tuple[Array, float]]:
-    """The outward normal n and the offset d of the hull's largest faces, in n.x + d = 0."""
+    """Return the convex hull's largest faces, as the outward n and the d of n.x + d = 0."""
     try:
         hull = ConvexHull(points)
     except QhullError:  # The points lie in one plane.

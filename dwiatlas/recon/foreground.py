@@ -1,4 +1,4 @@
-"""What a scalar image shows, apart from its background."""
+"""Separating a scalar image's foreground from its background."""
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.morphology import closed, filled, largest_part
 from dwiatlas.fields.smoothing import smoothed
 
-_MOST_OF_THE_VIEW = 0.7  # Even a box cut tight around a brain is under 60% brain.
-_NOISE_LEVEL = 0.12  # Of the way from the darkest voxels to the brightest.
+# An image that fills less of its grid than this has been masked. Even a box cut tight around a
+# brain is under 60% brain.
+_MOST_OF_THE_VIEW = 0.7
+_NOISE_LEVEL = 0.12  # As a fraction of the range from the darkest voxels to the brightest.
 _CLOSING_RADIUS = 0.1  # Bridges the skull and the sinuses; in head radii.
 
 

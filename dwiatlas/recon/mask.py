@@ -22,9 +22,10 @@ _TISSUE_BRIGHTNESS = 0.55  # The least brightness of tissue, relative to the bra
 _OPENING_RADIUS = 0.085  # Thinner links to the eyes and scalp are cut; in brain radii.
 _CLOSING_RADIUS = 0.1  # Narrower clefts are closed; in brain radii.
 _BATH_DISTANCE = 0.1  # Fluid further than this from the tissue is hardly CSF; in brain radii.
-_LEAST_BATH = 0.2  # Of the brain's volume: far more than the eyes and the cisterns hold.
-_PURE_FLUID = 1.6  # Of the fraction of the signal that the brightest fluid keeps under weighting.
-_FLUID_SURVIVAL = 0.25  # The most that fluid keeps, relative to tissue.
+_LEAST_BATH = 0.2  # A bath's least volume, over the brain's. The eyes and cisterns hold far less.
+# A voxel is pure fluid if its S/S0 is under this multiple of that of the brightest fluid.
+_PURE_FLUID = 1.6
+_FLUID_SURVIVAL = 0.25  # The largest S/S0 of fluid, as a fraction of that of tissue.
 
 
 def brain_mask(weighted: Array, unweighted: Array, grid: Grid, *, with_csf: bool = True) -> Array:
@@ -83,9 +84,9 @@ def shell_mask(means: Array, grid: Grid) -> Array:
     """Find the `brain_mask` from each shell's mean, (X, Y, Z, shells), with b=0 first."""
     means = means.copy()
     # A lost slice would cut the brain in two, so it takes the values of the nearest one.
-    for axis in range(3):
-        slices = np.moveaxis(means, axis, 0)
-        present = np.flatnonzero(slices.any(axis=(1, 2, 3)))
+    for axis, shell in np.ndindex(3, means.shape[3]):
+        slices = np.moveaxis(means[..., shell], axis, 0)
+        present = np.flatnonzero(slices.any(axis=(1, 2)))
         for lost in np.setdiff1d(np.arange(*present[[0, -1]]), present) if len(present) else ():
             slices[lost] = slices[present[np.abs(present - lost).argmin()]]
     weighted, unweighted = means[..., 1:].mean(axis=-1), means[..., 0]
@@ -129,7 +130,7 @@ def _immersed_brain(weighted: Array, unweighted: Array, grid: Grid) -> Array | N
     # The fraction of the signal that survives the weighting is free of any bias field.
     surviving = smooth / np.maximum(b0, 1e-30)
     in_fluid = float(np.median(surviving[b0 >= np.quantile(b0[bright], 0.9)]))
-    # A bath is much of what is bright, so this spares many heads the mask below.
+    # A bath is a large part of what is bright. This quick test saves making the mask below.
     if np.mean(surviving[bright] < _PURE_FLUID * in_fluid) < _LEAST_BATH:
         return None
     noise = np.quantile(smooth, 0.25)

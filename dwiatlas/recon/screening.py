@@ -1,4 +1,4 @@
-"""Volumes and voxels of a DWI series that are not what its gradient table says they are."""
+"""Finding the faulty volumes and values of a DWI series: mislabelled, blank or impossible."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -13,11 +13,16 @@ NEARLY_UNWEIGHTED_B = 90.0
 """Up to this b-value in s/mm^2 the imaging gradients alone can give a b=0 volume, as at 7 T."""
 
 _SAMPLED_VOXELS = 20_000
-_MOST_ATTENUATION = 0.1  # Of the signal of a volume that counts as unweighted.
+_MOST_ATTENUATION = 0.1  # The fraction of its signal that a volume may lose and still be b=0.
 _BLANK_LEVEL = 0.2  # A volume is blank below this fraction of its shell's usual brightness.
-_MOST_NAN = 0.1  # The fraction of the head that one volume may lack, and still be used.
+_MOST_NAN = 0.4  # The fraction of the head that one volume may lack, and still be used.
 # No voxel is brighter than these multiples of the brightest fluid at b=0: weighted, and at b=0.
 _HOT_WEIGHTED, _HOT_UNWEIGHTED = 2.0, 6.0
+_MOST_NEGATIVE = 0.25  # Of that fluid's signal. Interpolation and real-valued noise give less.
+_FEWEST_ON_A_SHELL, _MOST_STRAYS = 3, 0.1
+_LEAST_LIKENESS = 0.5  # Two b=0 volumes correlate better than this, even if the head has moved.
+_FEWEST_SATURATED = 5
+_FEWEST_ZEROS = 2e-4  # Of all values. So few scattered zeros move white matter's FA by 0.2%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +37,14 @@ class Brightness:
         The fraction of the head that is not a finite number.
     ceiling : float
         A value that only a few voxels exceed, in any volume.
+    head : ndarray, shape (N, volumes)
+        The sample's values in the head, within the `ceiling`.
     """
 
     levels: Array
     nan_fractions: Array
     ceiling: float
+    head: Array
 
     @classmethod
     def of(cls, voxels: Array) -> Self:
@@ -46,11 +54,11 @@ class Brightness:
         strength = np.median(voxels, axis=1)
         head = strength > np.minimum(strength, np.quantile(strength, 0.999)).mean()
         if not head.any():
-            return cls(np.zeros(voxels.shape[1]), np.zeros(voxels.shape[1]), np.inf)
+            return cls(np.zeros(voxels.shape[1]), np.zeros(voxels.shape[1]), np.inf, voxels[head])
         peaks = voxels.max(axis=1)
         ceiling = float(max(np.quantile(peaks, 0.999), np.quantile(peaks[head], 0.99)))
-        levels = voxels[head].clip(-ceiling, ceiling).mean(axis=0, dtype=float)
-        return cls(levels, 1 - finite[head].mean(axis=0), ceiling)
+        values = voxels[head].clip(-ceiling, ceiling)
+        return cls(values.mean(axis=0, dtype=float), 1 - finite[head].mean(axis=0), ceiling, values)
 
 
 def sampled_voxels(shape: tuple[int, ...]) -> Array:
@@ -126,6 +134,56 @@ def blank_volumes(table: GradientTable, brightness: Brightness) -> Array:
     return (levels <= _BLANK_LEVEL * usual) | (brightness.nan_fractions > _MOST_NAN)
 
 
+def stray_volumes(table: GradientTable) -> Array:
+    """Flag the few weighted volumes that belong to no shell, if all the others do."""
+    measured = np.flatnonzero(~table.directionless)
+    stray, rest = np.zeros(len(table.bvals), bool), table.chosen(measured)
+    for shell in rest.shells()[1:]:
+        stray[measured[shell]] = len(shell) < _FEWEST_ON_A_SHELL
+    kept = table.chosen(~stray & ~table.directionless)
+    is_few = 0 < stray.sum() <= max(2, _MOST_STRAYS * table.weighted.sum())
+    return stray & (is_few and kept.weighted.any() and kept.has_shells())
+
+
+def derived_maps(table: GradientTable, head: Array, usable: Array) -> Array:
+    """Flag the volumes that are listed as b=0, but are maps that the scanner has computed.
+
+    An ADC map looks like a b=0 volume, but follows from the other volumes. Any other map, such as
+    FA, looks nothing like one. Of two that differ so, the first is kept, since maps are appended.
+
+    Parameters
+    ----------
+    table : GradientTable
+    head : ndarray, shape (N, volumes)
+        As in `Brightness`.
+    usable : ndarray of bool, shape (volumes,)
+        The volumes to judge, and to judge by.
+    """
+    derived = np.zeros_like(usable)
+    listed, weighted = np.flatnonzero(~table.weighted & usable), table.weighted & usable
+    head = head[(head[:, listed] != 0).all(axis=1)].astype(float)
+    if len(listed) < 2 or len(head) < 100 or not weighted.any():
+        return derived
+    mean = head[:, weighted].mean(axis=1).clip(1e-30)
+
+    def likeness(first: Array, second: Array) -> float:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return float(np.corrcoef(first, second)[0, 1])
+
+    as_adc, as_b0 = {}, {}
+    for volume in listed:
+        others = np.median(head[:, listed[listed != volume]], axis=1)
+        as_b0[volume] = likeness(head[:, volume], others)
+        as_adc[volume] = likeness(head[:, volume], np.log(np.maximum(others / mean, 1)))
+    best = max(listed, key=as_adc.__getitem__)
+    derived[best] = 1 - as_adc[best] < 0.5 * (1 - as_b0[best])
+    original = listed[~derived[listed]][0]
+    for volume in listed[listed > original]:
+        unlike = max(as_b0[volume], likeness(head[:, volume], head[:, original])) < _LEAST_LIKENESS
+        derived[volume] |= unlike
+    return derived
+
+
 def false_b0(table: GradientTable, levels: Array) -> Array:
     """Flag the volumes that are listed as b=0 but are nearly as dark as the weighted ones.
 
@@ -146,14 +204,47 @@ def false_b0(table: GradientTable, levels: Array) -> Array:
     return listed & (levels < min(weighted + 0.4 * (brightest - weighted), 2 * weighted))
 
 
-def hot_values(data: Array, weighted: Array, ceiling: float) -> Array:
-    """Return the flat indices in `data`, (..., volumes), of values that no tissue could give.
+def impossible_values(data: Array, weighted: Array, ceiling: float) -> Array | None:
+    """Flag the values of `data`, (..., volumes), that no tissue could give; None if there are none.
 
-    `weighted` flags the volumes that are diffusion-weighted.
+    They are NaN, far too bright, or far below zero. `weighted` flags the weighted volumes.
     """
-    flat, limit = data.reshape(-1), _HOT_WEIGHTED * ceiling
-    if -limit <= flat.min() and flat.max() <= limit:  # As in most series, and quicker to see.
-        return np.zeros(0, np.intp)
-    beyond = np.flatnonzero((flat > limit) | (flat < -limit))
-    bright = np.abs(flat[beyond]) > _HOT_UNWEIGHTED * ceiling
-    return beyond[weighted[beyond % len(weighted)] | bright]
+    least, most = -_MOST_NEGATIVE * ceiling, _HOT_WEIGHTED * ceiling
+    if not data.size or (least <= data.min() and data.max() <= most):  # Quicker to see.
+        return None
+    limits = np.where(weighted, most, _HOT_UNWEIGHTED * ceiling).astype(data.dtype)
+    return ~((data >= least) & (data <= limits) & np.isfinite(data))
+
+
+def false_zeros(values: Array) -> Array:
+    """Flag the zeros of the brain's signal, (N, volumes), that stand for no measurement.
+
+    Motion correction leaves them where a volume lacks a slice that the others have. A signal that
+    was rounded to integers has true zeros too, but not far more of them than it has ones.
+    """
+    if not (zeros := values == 0).any():
+        return zeros
+    zeros[zeros.all(axis=1)] = False  # A blank voxel lies outside a skull-stripped brain.
+    sample = np.nan_to_num(values[:: 1 + len(values) // 1000])
+    levels = np.unique(sample)
+    if not 1 < len(levels) < 0.9 * sample.size:  # Floats hardly ever repeat.
+        return zeros
+    # A true zero lies where the signal is lost in the noise, so the voxel beside it is dark too.
+    voxels, volumes = np.nonzero(zeros)
+    beside = values[voxels - 1, volumes] > 0.6 * np.median(sample, axis=0)[volumes]
+    if beside.sum() > max(len(beside) / 2, _FEWEST_ZEROS * values.size):
+        return zeros
+    ones = np.count_nonzero((values > 0) & (values < 1.5 * np.median(np.diff(levels))), axis=0)
+    return zeros & (zeros.sum(axis=0) > 10 * np.maximum(ones, ones.mean()) + 5)
+
+
+def saturated_values(values: Array) -> Array:
+    """Flag the values of the brain's signal, (N, volumes), that were cut off at a maximum."""
+    top = np.fmax.reduce(values, axis=None)
+    at_top = values == top
+    if (count := np.count_nonzero(at_top)) < _FEWEST_SATURATED:
+        return at_top & False
+    just_below = np.count_nonzero(values > 0.99 * top) - count
+    # Voxels that are all alike are those of a phantom without noise.
+    voxels = values[at_top.any(axis=1)][:1000]
+    return at_top & (count > just_below and len(np.unique(voxels, axis=0)) > len(voxels) / 2)

@@ -1,6 +1,7 @@
 """A scan's signal inside its mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -46,6 +47,11 @@ class Signal:
         inner = ndimage.binary_erosion(self.mask, iterations=depth)[self.mask]
         sound = np.ones_like(inner) if self.lesion is None else ~self.lesion[self.mask]
         return inner & sound if (inner & sound).mean() > 0.1 else sound
+
+    def within(self, mask: Array, known: Array) -> Self:
+        """Return the part that lies in `mask`, and has data where `known` says so too."""
+        values = self.values[mask[self.mask]]
+        return replace(self, mask=self.mask & mask, known=self.known & known, values=values)
 
     def reliable_values(self) -> Array:
         """Return the rows of `values` fit for estimating a response: interior, and with signal.

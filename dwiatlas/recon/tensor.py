@@ -79,15 +79,19 @@ class Tensors:
         return np.linalg.eigh(self.matrices[voxels])[1][..., -1]
 
 
+def tensor_volumes(table: GradientTable) -> Array:
+    """Flag the volumes up to b=1500 s/mm^2; or all, if those have fewer than 12 directions."""
+    used = table.bvals <= _GAUSSIAN_B
+    return used | (distinct_axes(table.directions[used & table.weighted]) < 12)
+
+
 def fit_tensors(values: Array, table: GradientTable) -> Tensors:
     """Fit tensors to signals (N, volumes), by ordinary least squares on their logarithm.
 
-    Only b-values up to 1500 s/mm^2 are used, unless those have fewer than 12 directions. A signal
-    under a thousandth of its voxel's brightest is raised to that, or its logarithm would dominate.
+    Only the `tensor_volumes` are used. A signal under a thousandth of its voxel's brightest is
+    raised to that, or its logarithm would dominate.
     """
-    used = table.bvals <= _GAUSSIAN_B
-    if distinct_axes(table.directions[used & table.weighted]) < 12:
-        used = np.ones_like(used)
+    used = tensor_volumes(table)
     b, g = table.bvals[used], table.directions[used]
     design = np.column_stack(
         [-b * g[:, i] * g[:, j] * (1 if i == j else 2) for i, j in _PAIRS] + [np.ones_like(b)]
@@ -111,7 +115,7 @@ def matrices_of(entries: Array) -> Array:
 
 
 def exponentials(matrices: Array) -> Array:
-    """The matrix exponentials of symmetric matrices, (N, 3, 3), which are positive definite."""
+    """Compute the exponentials of symmetric matrices, (N, 3, 3). They are positive definite."""
     values, axes = eigensystems(matrices.astype(float))
     return _composed(np.exp(values), axes)
 

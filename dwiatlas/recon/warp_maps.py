@@ -5,7 +5,7 @@ import numpy as np
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid, moved
 from dwiatlas.fields.image import Image, Reorient, known_voxels
-from dwiatlas.fields.interpolation import inside
+from dwiatlas.fields.interpolation import inside, sample
 from dwiatlas.fields.warp import Warp
 from dwiatlas.recon.tensor import ENTRIES, reoriented_tensors
 
@@ -36,12 +36,31 @@ def warped_values(
     Returns
     -------
     ndarray
-        The C channels on the warp's grid.
+        The C channels on the warp's grid, with NaN where `keep_missing` puts it.
     """
     known = known_voxels(data)
     filled = known if interpolation == "cubic" else data.any(axis=-1)
     image = Image(grid, data, {}, dense(filled), dense(known))
-    return image.warped(warp, reorient, interpolation).oriented
+    warped = image.warped(warp, reorient, interpolation).oriented
+    keep_missing(warped, known, grid, warp)
+    return warped
+
+
+def keep_missing(warped: Array, known: Array, grid: Grid, warp: Warp) -> None:
+    """Put NaN in a resampled image where it has no data, if its source marks missing data so.
+
+    A 0 there would pass for a value. A source without NaN gives none, and 0 beyond its view.
+
+    Parameters
+    ----------
+    warped : ndarray, shape (X, Y, Z, C)
+        On the warp's grid. It is changed in place.
+    known : ndarray of bool
+        The source's voxels that hold numbers, on its `grid`.
+    """
+    if not known.all():
+        points = warp.positions()
+        warped[~inside(grid, points) | (sample(dense(known), grid, points) <= 0.5)] = np.nan
 
 
 def warped_labels(labels: Array, grid: Grid, warp: Warp) -> Array:

@@ -145,7 +145,10 @@ def _score(cost: AffineCost, affine: Array) -> float:
 
 
 def _scores(cost: AffineCost, affines: Sequence[Array]) -> Array:
-    """`_score` many affines. A coarse cost is too small to share out, so the affines are."""
+    """Compute the `_score` of many affines in parallel.
+
+    One coarse cost is too small to split between threads, so each thread takes whole affines.
+    """
     scores = np.empty(len(affines))
 
     def score(start: int, stop: int) -> None:

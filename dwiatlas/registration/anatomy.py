@@ -14,10 +14,13 @@ from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
 from dwiatlas.sphere.harmonics import band
 
-_HEAD = 0.1  # Of the image's brightest values: what is dimmer is air.
-_ABOVE_NECK = 2.2  # From the top of the head, in brain radii.
+LEAST_LIKENESS = 0.4
+"""Two people's brains, aligned rigidly, stay under this `likeness`."""
+
+_HEAD = 0.1  # What is dimmer than this fraction of the image's brightest values is air.
+_ABOVE_NECK = 2.2  # The distance from the top of the head to the neck, in brain radii.
 _SURELY_ALIGNED = 0.6  # The likeness beyond which no other pose is sought.
-_DETAIL = 0.15  # In brain radii. What is broader may be a bias field.
+_DETAIL = 0.15  # The width of the detail compared, in brain radii. Broader trends may be bias.
 
 
 def rigid_map(anatomy: Volume, scan: Image) -> Array:
@@ -72,7 +75,7 @@ def likeness(anatomy: Volume, scan: Image, affine: Array) -> float:
 
 
 def _head(anatomy: Volume, scan: Image) -> Channels:
-    """The image in voxels no finer than the search needs, with the head above the neck as mask.
+    """Downsample an anatomical image for the search, and mask the head above the neck.
 
     The search starts from that mask's centre, which is then near the brain's.
     """

@@ -1,4 +1,4 @@
-"""Whether two roughly aligned scalar images have one contrast, and giving them one."""
+"""Telling whether two roughly aligned scalar images share a contrast, and matching it if not."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from dwiatlas.fields.warp import Warp
 
 _CONTRAST_STEPS = 16  # Voxels per brain radius, where two contrasts are compared.
 _KNOTS = 12
-_FEWEST = 10  # Voxels for each knot.
+_FEWEST = 10  # The fewest voxels for each knot of the curve between two contrasts.
 
 
 def contrast_likeness(moving: Image, fixed: Image, warp: Warp) -> float:
@@ -71,13 +71,17 @@ def matched_contrasts(moving: Image, fixed: Image, warp: Warp) -> tuple[Image, I
 
 
 def _sampled(image: Image, points: Array) -> tuple[Array, Array]:
-    """The values at world points, and which of those lie wholly in the brain."""
+    """Return an image's values at world points, and which points lie wholly in its brain."""
     found = sample(np.stack([image.oriented[..., 0], image.brain], -1), image.grid, points)
     return found[..., 0], (found[..., 1] > 0.99) & inside(image.grid, points)
 
 
 def _curve(given: Array, wanted: Array) -> tuple[Array, Array, float]:
-    """Both samples' means in even bins of `given`, and the share of `wanted`'s variance in them."""
+    """Predict `wanted` from `given` by its mean in each of a few even bins of `given`.
+
+    Returns the bins' means of `given` and of `wanted`, and the fraction of the variance of `wanted`
+    that the prediction explains.
+    """
     low, high = np.quantile(given, [0.005, 0.995])
     edges = np.linspace(low, high, _KNOTS + 1)[1:-1]
     bins = np.searchsorted(edges, given)
@@ -89,6 +93,7 @@ def _curve(given: Array, wanted: Array) -> tuple[Array, Array, float]:
 
 
 def _mapped(image: Image, knots: Array, means: Array) -> Image:
+    """Map an image's values through the piecewise linear curve that `_curve` found."""
     # A template's rim is dimmed by the scans that have no brain there.
     brain = image.brain[..., None]
     values = np.interp(image.oriented / np.maximum(brain, 0.1), knots, means)

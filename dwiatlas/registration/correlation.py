@@ -16,10 +16,11 @@ _GRAIN = 4  # Planes.
 def correlation_cost(
     fixed: Array, moving: Array, weights: Array, sigma: Array
 ) -> tuple[float, Array]:
-    """Minus the weighted sum, over the voxels, of Pearson's correlation in a window around each.
+    """Compute the cost -sum(w r) and its derivatives, where r is the local correlation.
 
-    It ignores the images' gains, offsets and bias fields. The derivatives are exact: they count
-    every window that a voxel lies in, and not only its own.
+    At each voxel, w is its weight, and r is Pearson's correlation in a Gaussian window around it.
+    The cost ignores the images' gains, offsets and bias fields. The derivatives are exact: they
+    count every window that a voxel lies in, and not only its own.
 
     Parameters
     ----------
@@ -66,7 +67,7 @@ def _products(
 def _correlate(
     start: int, stop: int, moments: Array, weights: Array, out: Array, costs: Array
 ) -> None:
-    """From the windows' sums of `_products`, write the costs -w r and their derivatives.
+    """Write each voxel's cost -w r and its derivatives, given the smoothed `_products`.
 
     r = cov(f, m) / sqrt((var f + floor) (var m + floor)). `out`, (X, Y, Z, 5), gets a, b, c, d, e:
     a window's cost changes by a m + b f + d with a voxel's f, and by a f + c m + e with its m,
@@ -95,7 +96,10 @@ def _correlate(
 def _collect(
     start: int, stop: int, fixed: Array, moving: Array, weights: Array, sums: Array, out: Array
 ) -> None:
-    """From the windows' sums of `_correlate`'s terms, write the two slopes to `out`."""
+    """Write dE/df = w (a m + b f + d) and dE/dm = w (a f + c m + e) to `out`, (X, Y, Z, 2).
+
+    `sums`, (X, Y, Z, 5), holds the a, b, c, d and e of `_correlate`, smoothed by the window.
+    """
     for i in range(start, stop):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):

@@ -11,12 +11,12 @@ from dwiatlas.compute.threads import parallel_for
 from dwiatlas.configs.settings import DemonsSettings, EnergySettings
 from dwiatlas.fields.displacement import composed, exponential, squared_lengths
 from dwiatlas.fields.grid import Grid
-from dwiatlas.fields.jacobian import unfolded
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.spline import as_splined
 from dwiatlas.fields.warp import Warp
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.field_cost import FieldCost, compared_region
+from dwiatlas.registration.pyramid import coarse_to_fine, in_voxels
 from dwiatlas.registration.solved_step import SolvedStep
 
 _WINDOW = 5  # The number of iterations over which convergence is judged.
@@ -60,17 +60,14 @@ def demons(
     Warp
         On the grid of `start`.
     """
-    warp = start
     scale = float(abs(np.linalg.det(start.affine)) ** (1 / 3))
-    for level in levels:
-        factor = settings.levels[level]
-        grid = start.grid.coarsened(factor)
-        sigma = 0.5 * grid.voxel_size if factor > 1 else 0.0
+
+    def refine(warp: Warp, grid: Grid, sigma: float, iterations: int) -> Array | None:
         # The moving image stays finer, or interpolation would blur it more than the fixed one.
         source = moving.at_spacing(sigma * scale, sigma * scale) if sigma else moving
         target = fixed.on(grid, sigma)
         if not compared_region(target).any():
-            continue
+            return None
         if isinstance(settings, EnergySettings):
             step = _solved_steps(source, target, start.affine, settings)
         else:
@@ -78,17 +75,16 @@ def demons(
                 source = source.locally_normalised(width * scale)
                 target = target.locally_normalised(width)
             shear = settings.shear * target.shear(isotropic=fods) if settings.shear else None
-            spline = settings.spline and factor == 1
+            spline = settings.spline and not sigma
             if spline:
                 target = replace(target, data=as_splined(target.data))
             step = _gradient_steps(
                 source, target, warp.on(grid), settings, shear=shear, spline=spline
             )
         del source, target
-        field = _iterate(step, warp.on(grid), settings, settings.iterations[level])
-        warp = Warp(grid, start.affine, unfolded(field, grid, min_jacobian))
-    field = warp.on(start.grid).displacement()
-    return Warp(start.grid, start.affine, unfolded(field, start.grid, min_jacobian))
+        return _iterate(step, warp.on(grid), settings, iterations)
+
+    return coarse_to_fine(refine, start, settings, levels, min_jacobian)
 
 
 def _iterate(
@@ -108,13 +104,8 @@ def _iterate(
             # Squared often enough that the first step is under half a voxel, and so invertible.
             longest = float(np.sqrt(squared_lengths(velocity).max())) / grid.spacing.min()
             update = exponential(velocity, grid, int(np.ceil(np.log2(max(2 * longest, 1)))))
-        field = smoothed(composed(field, update, grid), _in_voxels(settings.field_sigma, grid))
+        field = smoothed(composed(field, update, grid), in_voxels(settings.field_sigma, grid))
     return field
-
-
-def _in_voxels(sigma: float, grid: Grid) -> Array:
-    """Convert a width from units of `grid.voxel_size` to voxels along each axis."""
-    return sigma * (grid.voxel_size / grid.spacing)
 
 
 def _solved_steps(
@@ -126,7 +117,7 @@ def _solved_steps(
     def step(field: Array, velocity: Array) -> tuple[float, Array]:
         energy, steps = solved(field)
         velocity *= np.float32(settings.momentum)
-        velocity += smoothed(steps, _in_voxels(settings.update_sigma, fixed.grid))
+        velocity += smoothed(steps, in_voxels(settings.update_sigma, fixed.grid))
         return energy, velocity
 
     return step
@@ -144,7 +135,7 @@ def _gradient_steps(
     cost, grid = FieldCost.of_channels(moving, fixed, start.affine, **options), fixed.grid
     if settings.rigidity and settings.focus:
         cost.focus_penalty(start.displacement(), squared_lengths(fixed.data), settings.focus)
-    sigma = _in_voxels(settings.update_sigma, grid)
+    sigma = in_voxels(settings.update_sigma, grid)
     max_step_mm = settings.max_step * grid.voxel_size
     floor = None
 
@@ -172,7 +163,7 @@ def _gradient_steps(
 
 
 def _converged(history: list[float], tolerance: float) -> bool:
-    """Whether the cost's recent range, per iteration, is under a fraction `tolerance` of it."""
+    """Return whether the cost now changes by less than the fraction `tolerance` an iteration."""
     recent = history[-_WINDOW:]
     return len(recent) == _WINDOW and max(recent) - min(recent) < tolerance * _WINDOW * recent[-1]
 

@@ -34,6 +34,7 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.fibre_mismatch import FibreMismatch
 from dwiatlas.registration.field_cost import FieldCost, compared_region
 from dwiatlas.registration.matched import ORDER, as_compared, matched_cost
+from dwiatlas.registration.pyramid import level_grid
 from dwiatlas.registration.shooting import Shooting, geodesics_for
 from dwiatlas.sphere.directions import hemisphere
 from dwiatlas.sphere.fibre_volume import FibreVolume
@@ -85,8 +86,7 @@ def shoot_dwi(
 
     warp = start
     for level in levels:
-        grid = start.grid.coarsened(settings.levels[level])
-        sigma = 0.5 * grid.voxel_size if settings.levels[level] > 1 else 0.0
+        grid, sigma = level_grid(start.grid, settings.levels[level])
         for stage in _stages(settings.cost, level):
             if settings.cost == "matched":
                 source, target = (_compared(image, moving.table) for image in (moving, fixed))
@@ -159,7 +159,7 @@ def _stages(cost: str, level: int) -> tuple[_Stage, ...]:
 
 
 def _compared(image: Image, table: GradientTable) -> Image:
-    """The sum of all shells' q-ball ODFs, for the cost "matched"."""
+    """Reduce a signal to the sum of its shells' q-ball ODFs and its b=0, for the cost "matched"."""
     unweighted, *shells = table.shells()
     fitting = np.zeros((len(table.bvals), size_of(ORDER)), np.float32)
     for shell in shells:

@@ -1,7 +1,7 @@
 """Registering scalar images that still have their skulls.
 
-A head's outline is no brain's, and the scalp is bright in one contrast and dark in another. So only
-the inside of the smaller image is compared.
+A head's outline does not match a brain's, and the scalp is bright in one contrast and dark in
+another. So only the inside of the smaller image is compared.
 """
 
 from dataclasses import replace
@@ -17,12 +17,16 @@ from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
 
 _SCALP = 0.16  # The depth of scalp and skull, in radii of the mask.
-_DARK, _CLOSING = 0.6, 0.04  # Of the median value; and in radii, to close the sulci.
-_BIAS_WIDTH = 0.25  # In the same radii. What is broader may be a bias field.
+_DARK = 0.6  # What is dimmer than this fraction of the median value is bone or air.
+_CLOSING = 0.04  # The radius that closes the sulci, in radii of the mask.
+_BIAS_WIDTH = 0.25  # Trends broader than this may be a bias field; in radii of the mask.
 
 
 def is_whole_head(image: Image) -> bool:
-    """Whether an image has no data beyond its mask. A masked brain has zeros there."""
+    """Tell whether an image is a whole head, and not a masked brain.
+
+    A whole head has no data beyond its mask, whereas a masked brain has zeros there.
+    """
     return not image.known[image.brain == 0].any()
 
 
@@ -58,7 +62,7 @@ def without_outline(moving: Image, fixed: Image, affine: Array) -> tuple[Image, 
 
 
 def _inside(image: Image, depth: float) -> Image:
-    """With all that lies less than `depth` radii inside the mask missing."""
+    """Mark as missing all that lies less than `depth` radii inside the mask."""
     core = image.mask
     if depth:
         values, grid, radius = image.oriented[..., 0], image.grid, image.radius()
@@ -70,7 +74,7 @@ def _inside(image: Image, depth: float) -> Image:
 
 
 def _flattened(image: Image, sigma_mm: float) -> Image:
-    """Divided by its local mean, since a bias field blurs a joint histogram."""
+    """Divide an image by its local mean, since a bias field would blur a joint histogram."""
     pair = np.stack([image.oriented[..., 0] * image.brain, image.brain], -1)
     sums = smoothed(pair, sigma_mm / image.grid.spacing)
     usual = np.abs(image.oriented[image.mask]).mean()

@@ -31,6 +31,7 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.descent import LEAST_VOLUME, Dual, descend
 from dwiatlas.registration.field_cost import FieldCost, compared_region
 from dwiatlas.registration.matched import as_compared, matched_cost
+from dwiatlas.registration.pyramid import level_grid
 from dwiatlas.registration.spectrum_mismatch import SpectrumMismatch
 from dwiatlas.sphere.lattice import Lattice
 from dwiatlas.sphere.lattice_volume import LatticeVolume, QReading
@@ -129,10 +130,8 @@ class Energy:
         affine: Array,
         velocities: Velocities,
     ) -> None:
-        settings, box = velocities.settings, velocities.box
-        factor = settings.levels[velocities.level]
-        grid = box.coarsened(factor)
-        sigma = 0.5 * grid.voxel_size if factor > 1 else 0.0
+        settings = velocities.settings
+        grid, sigma = level_grid(velocities.box, settings.levels[velocities.level])
         # An ODF says nothing of where in q-space the signal lies, so a free q needs the signal.
         if settings.cost == "matched" and settings.mode == "tied":
             pair = _compared(moving, moving.lattice), _compared(fixed, lattice)
@@ -226,6 +225,7 @@ class Energy:
 
 
 def _compared(image: Image, lattice: Lattice) -> Image:
+    """Reduce a DSI signal to its q-ball ODFs and its b=0, for the cost "matched"."""
     filled = image.brain > 0
     odfs = scattered(quick_odfs(image.oriented[filled], lattice), filled)
     return as_compared(image, odfs, image.oriented[..., 0])
@@ -240,7 +240,10 @@ def _full_cost(
     *,
     radial_trend: bool,
 ) -> tuple[SpectrumMismatch, FieldCost, float]:
-    """The squared difference of the signals at the points `q`, and the target's sum of squares."""
+    """Build the squared difference of the signals at the points `q`.
+
+    Returns the term, the cost that sums it, and the target's sum of squares.
+    """
     sigma *= float(abs(np.linalg.det(affine)) ** (1 / 3))
     source = Channels.plain(moving, [moving.oriented])
     source = source.at_spacing(sigma, sigma) if sigma else source

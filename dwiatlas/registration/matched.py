@@ -20,16 +20,16 @@ from dwiatlas.sphere.harmonics import band
 from dwiatlas.sphere.point_spread import reorient_fods
 
 ORDER = 4
-"""Of the ODFs that are compared."""
+"""The SH order of the ODFs that are compared."""
 
 _FOD_SIZES = {2: 1.0, 4: 0.8}  # The relative RMS of these orders in a usual brain's FODs.
-_TISSUE_PART = 0.7  # Of the median voxel's b=0 signal. What b=0 has beyond tissue's is fluid.
+_TISSUE_PART = 0.7  # The fraction of the median voxel's b=0 that is tissue. The rest is fluid.
 _WEIGHTS = np.array([0.3, 1.0, 0.5, 0.6, 0.7])  # Orders 0, 2 and 4; the mean signal; the fluid.
 _LOCAL_WIDTH, _SHEAR = 0.15, 0.7  # As `demons.local_width` and `demons.shear` are by default.
 
 
 def as_compared(image: Image, odfs: Array, b0: Array) -> Image:
-    """Put a signal's q-ball ODFs of `ORDER`, (X, Y, Z, 15), and its b=0 image in its place."""
+    """Replace a signal by its q-ball ODFs of `ORDER`, (X, Y, Z, 15), and its b=0 image."""
     return Image(image.grid, odfs, {"b0": b0}, image.brain, image.known)
 
 

@@ -13,12 +13,13 @@ from dwiatlas.fields.displacement import composed
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.interpolation import sample
-from dwiatlas.fields.jacobian import determinants, unfolded
+from dwiatlas.fields.jacobian import determinants
 from dwiatlas.fields.morphology import dilated
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.warp import Warp
 from dwiatlas.registration.contrast import contrast_likeness, matched_contrasts
 from dwiatlas.registration.correlation import correlation_cost
+from dwiatlas.registration.pyramid import coarse_to_fine, in_voxels
 from dwiatlas.registration.scalar_force import accelerate, forces, pulled_back
 
 _MARGIN_VOXELS = 2.0  # Compared around the fixed brain, to see where the other one sticks out.
@@ -71,7 +72,7 @@ class _Level:
         return cls(*_blurred(moving, sigma_mm * scale), dense(values), dense(region))
 
     def warped(self, warp: Warp) -> tuple[Array, Array]:
-        """The moving image on the fixed grid, and the weights of the voxels to compare."""
+        """Return the moving image on the fixed grid, and the weights of the voxels to compare."""
         return pulled_back(self.moving, self.moving_grid, warp, self.region)
 
 
@@ -105,31 +106,30 @@ def scalar_demons(
     Warp
         On the grid of `start`.
     """
-    metric, warp = settings.metric, start
+    metric = settings.metric
     if metric == "auto":
         alike = contrast_likeness(moving, fixed, start) > _SAME_CONTRAST
         metric = "correlation" if alike else "mapped"
     if metric == "mapped":
         wider = _MAPPED_SMOOTHING * settings.field_sigma
         settings = settings.model_copy(update={"field_sigma": wider})
-    for index in levels:
-        factor = settings.levels[index]
+
+    def refine(warp: Warp, grid: Grid, sigma_mm: float, iterations: int) -> Array:
         pair = moving, fixed
         if metric == "mapped":
             pair = matched_contrasts(*pair, warp.on(start.grid))
-        warp = warp.on(grid := start.grid.coarsened(factor))
-        level = _Level.of(*pair, warp, 0.5 * grid.voxel_size if factor > 1 else 0.0)
-        field = _iterate(level, warp, settings, settings.iterations[index])
-        warp = Warp(grid, start.affine, unfolded(field, grid, min_jacobian))
-    field = warp.on(start.grid).displacement()
-    return Warp(start.grid, start.affine, unfolded(field, start.grid, min_jacobian))
+        warp = warp.on(grid)
+        return _iterate(_Level.of(*pair, warp, sigma_mm), warp, settings, iterations)
+
+    return coarse_to_fine(refine, start, settings, levels, min_jacobian)
 
 
 def _iterate(level: _Level, start: Warp, settings: ScalarSettings, iterations: int) -> Array:
+    """Run the iterations of one level, and return the displacement field."""
     grid, field = start.grid, start.displacement()
     velocity, size = np.zeros_like(field), grid.voxel_size
-    window = _in_voxels(settings.window, grid)
-    sigma = _in_voxels(settings.update_sigma, grid)
+    window = in_voxels(settings.window, grid)
+    sigma = in_voxels(settings.update_sigma, grid)
     for _ in range(iterations):
         warped, weights = level.warped(Warp(grid, start.affine, field))
         _, slopes = correlation_cost(level.fixed, warped, weights, window)
@@ -141,14 +141,16 @@ def _iterate(level: _Level, start: Warp, settings: ScalarSettings, iterations: i
         accelerate(
             velocity, force, settings.gain * size, settings.momentum, settings.max_step * size
         )
-        field = smoothed(composed(field, velocity, grid), _in_voxels(settings.field_sigma, grid))
+        field = smoothed(composed(field, velocity, grid), in_voxels(settings.field_sigma, grid))
     return field
 
 
 def _blurred(image: Image, sigma_mm: float) -> tuple[Array, Grid]:
-    """The values (from 0 to about 1), the share of data and the brain, as (X, Y, Z, 3); the grid.
+    """Smooth an image by a Gaussian of `sigma_mm`, and return the result with its grid.
 
-    The grid gets a rim of missing data, which marks the end of the field of view.
+    The result is (X, Y, Z, 3): the values, scaled to run from 0 to about 1, the fraction of each
+    voxel that has data, and the fraction that is brain. The grid gets a rim of missing data, which
+    marks the end of the field of view.
     """
     values, known = image.oriented[..., 0], image.known
     brightest = np.float32(max(np.quantile(values[image.mask], 0.995), 1e-30))
@@ -159,8 +161,3 @@ def _blurred(image: Image, sigma_mm: float) -> tuple[Array, Grid]:
     stack = smoothed(stack, sigma_mm / spacing)
     stack[..., 0] += (1 - stack[..., 1]) * nearby[..., 0] / np.maximum(nearby[..., 1], 1e-6)
     return stack, image.grid.padded(1)
-
-
-def _in_voxels(sigma: float, grid: Grid) -> Array:
-    """Convert a width from units of `grid.voxel_size` to voxels along each axis."""
-    return sigma * (grid.voxel_size / grid.spacing)

@@ -38,7 +38,7 @@ def pulled_back(moving: Array, grid: Grid, warp: Warp, region: Array) -> tuple[A
 
 
 def forces(fixed: Array, moving: Array, slopes: Array, pressure: Array, grid: Grid) -> Array:
-    """The direction in which composing the warp with a small displacement lowers the cost.
+    """Compute the direction in which a small displacement, composed with the warp, lowers the cost.
 
     Moving one image forward is moving the other back, so the force is the mean of the two:
     (dE/df grad f - dE/dm grad m) / 2 + grad(pressure). Either alone would also shrink the regions
@@ -79,7 +79,12 @@ def _pull(
     values: Array,
     weights: Array,
 ) -> None:
-    """`frames` lead to moving voxels: from the fixed world, and from fixed voxels."""
+    """Write m(p) to `values`, and region (2 known(p) - 1) or 0 to `weights`, both (X, Y, Z).
+
+    p is the warped position of each fixed voxel, for `field`, (X, Y, Z, 3) in mm. `frames`, (2, 4,
+    4), holds the matrices to moving voxels from the fixed world and from fixed voxels.
+    `pulled_back` describes `moving` and `region`.
+    """
     from_shift, from_index = rows_of(frames[0]), rows_of(frames[1])
     for i in range(start, stop):
         for j in range(region.shape[1]):
@@ -97,7 +102,7 @@ def _pull(
 
 @helper
 def _differences(volume: Array, i: int, j: int, k: int) -> Vector:
-    """Twice the central differences along the three axes."""
+    """Compute twice the central differences along the three axes."""
     return (
         volume[i + 1, j, k] - volume[i - 1, j, k],
         volume[i, j + 1, k] - volume[i, j - 1, k],
@@ -116,6 +121,12 @@ def _force(
     to_voxels: Array,
     out: Array,
 ) -> None:
+    """Write (dE/df grad f - dE/dm grad m) / 2 + grad(pressure) to `out`, (X, Y, Z, 3).
+
+    The gradients are central differences, so the grid's faces are left as they are. `to_voxels` is
+    the grid's matrix times its voxel size, which gives the force in world axes, per voxel size.
+    `forces` describes the other arguments.
+    """
     chain, (nx, ny, nz) = transposed(rows_of(to_voxels)), fixed.shape
     quarter = np.float32(0.25)
     for i in range(max(start, 1), min(stop, nx - 1)):
@@ -135,6 +146,10 @@ def _force(
 def _accelerate(
     start: int, stop: int, force: Array, gain: float, momentum: float, longest: float, out: Array
 ) -> None:
+    """Update v <- momentum v + gain force, and shorten each vector to at most `longest` mm.
+
+    v is `out`, in mm. It and `force` are (X, Y, Z, 3).
+    """
     for i in range(start, stop):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):

@@ -24,14 +24,21 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
 
 DEFAULTS = {"affine.search": "wide", "scalar.field_sigma": 0.8}
-"""Other than a build's: a cohort may lack part of the brain, and a predicted image is less sure."""
+"""The settings whose defaults differ from those of a build.
 
-_VOXELS_PER_RADIUS = 18, 48  # The fewest and the most, whatever the template's own.
+The search is wider since a cohort may lack part of the brain, and the field is smoother since a
+predicted image is less reliable than a measured one.
+"""
+
+_VOXELS_PER_RADIUS = 18, 48  # The range of resolutions at which the template is registered.
 _MARGIN_VOXELS = 5
-_RIDGE = 0.03  # With less, the fit follows the misalignment, which then stays.
+_RIDGE = (
+    0.03  # With less, the prediction adapts to the misalignment, which is then never corrected.
+)
+# The extra weight of the template's first map in the prediction.
 # More agrees better with ANTs on real FA, but less with the truth in simulation.
 _FIRST_WEIGHT = 0.5
-_RIM = 0.08  # In brain radii.
+_RIM = 0.08  # The depth of the brain's rim that is left out of the fit, in brain radii.
 _LEAST_OVERLAP = 0.1
 
 
@@ -46,7 +53,7 @@ class Match:
     likeness : Volume
         The template in the standard's contrast.
     correlation : float
-        Of that with the warped standard, within the brain.
+        The correlation of `likeness` with the warped standard, within the brain.
     """
 
     warp: Warp
@@ -65,8 +72,8 @@ def match_standard(template: Image, standard: Image, settings: Settings) -> Matc
     standard : Image
         One channel, without its skull.
     settings : Settings
-        For `affine.search`, `demons.min_jacobian` and `scalar`, whose metric is always local
-        correlation here.
+        Only `affine.search`, `demons.min_jacobian` and `scalar` are read. The metric is always
+        local correlation.
     """
     radius, (fewest, most) = template.radius(), _VOXELS_PER_RADIUS
     size = float(np.clip(template.grid.voxel_size, radius / most, radius / fewest))
@@ -89,7 +96,7 @@ def match_standard(template: Image, standard: Image, settings: Settings) -> Matc
 
 
 def _resampled(image: Image, voxel_size: float) -> Image:
-    """On a grid of cubes around the brain, without aliasing."""
+    """Resample an image onto an isotropic grid around its brain, without aliasing."""
     brain = image.grid.positions_of(image.mask)
     grid = Grid.around(brain, voxel_size, _MARGIN_VOXELS * voxel_size)
     points, padded = grid.positions(), image.grid.padded(1)
@@ -105,7 +112,7 @@ def _resampled(image: Image, voxel_size: float) -> Image:
 
 
 def _cut_off(image: Image) -> Array:
-    """On the grid padded by a voxel: the part of the rim that the brain touches."""
+    """Mask where the field of view cuts the brain off, on the grid padded by one voxel."""
     return np.pad(image.mask, 1, "edge") & ~np.pad(image.mask, 1)
 
 
@@ -134,13 +141,17 @@ def _predicted(template: Image, standard: Image, warp: Warp) -> tuple[Image, flo
     # Least squares favours CSF, whose contrast is the largest, over the edges of white matter that
     # FA shows. So the first map counts again, as far as it is like the standard.
     fit = whole + _FIRST_WEIGHT * its_own * (first - whole)
-    # With the standard's whole spread, since a fit to a misaligned image is faint.
+    # A fit to a misaligned image is faint, so it is scaled up to the standard's s.d.
     values = scattered((wanted.mean() + wanted.std() * fit).clip(0), within) * template.brain
     return replace(template, oriented=values[..., None], scalars={}), correlation
 
 
 def _fit(design: Array, rows: Array, wanted: Array) -> tuple[Array, float]:
-    """Ridge regression on some rows: the standardised fit at all, and its correlation on those."""
+    """Fit `wanted` by ridge regression on some rows of the design.
+
+    Returns the standardised prediction for all rows, and its correlation with `wanted` on the
+    fitted ones.
+    """
     used = design[rows]
     normal = used.T @ used / len(used) + _RIDGE * np.eye(used.shape[1])
     fit = _standardised(design @ np.linalg.solve(normal, used.T @ wanted), rows)
@@ -148,5 +159,5 @@ def _fit(design: Array, rows: Array, wanted: Array) -> tuple[Array, float]:
 
 
 def _standardised(values: Array, rows: Array | slice) -> Array:
-    """With a mean of 0 and an s.d. of 1 over some rows. A constant column becomes 0."""
+    """Scale each column to a mean of 0 and an s.d. of 1 over some rows; a constant one to 0."""
     return (values - values[rows].mean(axis=0)) / np.maximum(values[rows].std(axis=0), 1e-100)

@@ -1,1 +1,1 @@
-"""The figures and the page."""
+"""The HTML reports and their figures, and the measures and warnings that they show."""

@@ -1,4 +1,4 @@
-"""Each measure's distribution over the cohort, as the shapes of a small chart."""
+"""Histograms of the measures of quality over the cohort, for the report to draw."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dwiatlas.metrics.flags import ALIGNED_LIMITS, RAW_LIMITS
+from dwiatlas.metrics.aligned_flags import ALIGNED_LIMITS
+from dwiatlas.metrics.flags import RAW_LIMITS
 
 TITLES = {
     "correlation": "Correlation with the template",
@@ -19,59 +20,84 @@ TITLES = {
     "worst_volume": "Worst volume's residual, over the median",
     "gain_step": "Change of gain within the series",
     "b0_mismatch": "Mismatch of the b=0 volumes",
+    "white_fa": "FA of white matter",
+    "white_fd": "Fibre density of white matter",
     "white_md": "MD of white matter, mm²/s",
     "brain_ml": "Brain volume, ml",
     "coverage": "Coverage of the template",
     "distortion": "Distortion: s.d. of the log-Jacobian",
     "consistency": "Directional consistency",
 }
-"""By column of `qc.tsv`."""
+"""The title of each histogram, by its column of ``qc.tsv``."""
 
 _FLAGS = {limit.column: limit.flag for limit in (*RAW_LIMITS, *ALIGNED_LIMITS)}
 _FLAGS |= {"correlation": "outlier", "white_md": "b_value", "brain_ml": "size"}
-_BINS = 25
+_FLAGS |= {"dropout_percent": "dropout"}
+_LIMITS = {limit.column: limit for limit in (*RAW_LIMITS, *ALIGNED_LIMITS)}
+BINS = 25
 _MOST_DOTS = 60
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """A histogram. Positions and heights run from 0 to 1.
+    """The histogram of one measure. Its positions and heights run from 0 to 1.
 
     Attributes
     ----------
     title, low, high : str
         The measure, and the values at the two ends of the axis.
-    heights : list of float
-        Of bins of equal width.
-    dots : list of (float, str, bool)
-        A scan's position, its name and value, and whether this measure flags it. A large cohort
-        shows only the flagged scans.
+    bars : list of (float, float, float, int)
+        For each batch in each bin: the bin's position, the bar's foot and top, and the batch.
+    dots : list of (float, str, bool, int)
+        A scan's position, its name and value, whether this measure flags it, and its batch. A
+        large cohort shows only the flagged scans.
+    limit : (float, str) or None
+        The position and the value of the limit beyond which a scan is left out.
     """
 
     title: str
     low: str
     high: str
-    heights: list[float]
-    dots: list[tuple[float, str, bool]]
+    bars: list[tuple[float, float, float, int]]
+    dots: list[tuple[float, str, bool, int]]
+    limit: tuple[float, str] | None
 
 
-def distributions(qc: Sequence[Mapping[str, Any]]) -> list[Distribution]:
-    """One for each measure that some row of `qc.tsv` has."""
-    charts = []
+def distributions(qc: Sequence[Mapping[str, Any]], batches: Sequence[str]) -> list[Distribution]:
+    """Return a histogram of each measure that some row of ``qc.tsv`` has, by these `batches`."""
+    charts, numbers = [], {name: number for number, name in enumerate(batches)}
     for column, title in TITLES.items():
         if not (rows := [row for row in qc if row.get(column) is not None]):
             continue
-        values = np.array([row[column] for row in rows])
-        low, high = values.min(), values.max()
-        positions = (values - low) / (high - low) if high > low else np.full(len(values), 0.5)
-        counts = np.histogram(positions, _BINS, (0, 1))[0]
+        values, ends = np.array([row[column] for row in rows]), []
+        if limit := _LIMITS.get(column):
+            ends.append(limit.always * float(np.median(list(map(limit.unit, rows)))))
+        low, high = min([values.min(), *ends]), max([values.max(), *ends])
+        spots = np.append(values, ends)
+        spots = (spots - low) / (high - low) if high > low else np.full(len(spots), 0.5)
+        positions, own = spots[: len(rows)].round(3), [numbers[row["batch"]] for row in rows]
         dots = []
-        for row, position in zip(rows, positions.round(3).tolist(), strict=True):
+        for row, position, batch in zip(rows, positions.tolist(), own, strict=True):
             flagged = _FLAGS.get(column) in (row["flags"] or "").split(",")
             if flagged or len(rows) <= _MOST_DOTS:
-                dots.append((position, f"{row['scan']}: {row[column]:.3g}", flagged))
-        # By square roots, so that a lone scan still shows beside a thousand.
-        heights = np.sqrt(counts / counts.max()).round(3).tolist()
+                dots.append((position, f"{row['scan']}: {row[column]:.3g}", flagged, batch))
         dots.sort(key=lambda dot: dot[2])
-        charts.append(Distribution(title, f"{low:.4g}", f"{high:.4g}", heights, dots))
+        line = (float(spots[-1]), f"{ends[0]:.3g}") if ends else None
+        bars = _bars(positions, own, len(batches))
+        charts.append(Distribution(title, f"{low:.4g}", f"{high:.4g}", bars, dots, line))
     return charts
+
+
+def _bars(
+    positions: np.ndarray, batches: Sequence[int], count: int
+) -> list[tuple[float, float, float, int]]:
+    """Stack the batches in each bin."""
+    counts = np.histogram2d(positions, batches, (BINS, count), ((0, 1), (0, count)))[0]
+    totals = counts.sum(axis=1, keepdims=True)
+    # Heights are square roots, so that a bin of one scan still shows beside one of a thousand.
+    heights = np.sqrt(totals / totals.max()) * counts / totals.clip(1)
+    tops = heights.cumsum(axis=1)
+    return [
+        (place / BINS, tops[place, batch] - heights[place, batch], tops[place, batch], batch)
+        for place, batch in np.argwhere(counts).tolist()
+    ]

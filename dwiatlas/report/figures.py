@@ -1,4 +1,7 @@
-"""Pictures for the page, as data URIs. The left of the head is on the left."""
+"""Slices through a brain, drawn as data URIs. The left of the head is on the left.
+
+All is blank beyond a margin around the brain, since a face or a profile could identify a person.
+"""
 
 import base64
 from io import BytesIO
@@ -17,9 +20,11 @@ THUMBNAIL_PIXELS, FIGURE_PIXELS = 110, 380
 
 # For sagittal, coronal and axial planes: the normal, the axis to the right, and that upward.
 _PLANES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
-# In brain radii from its centre: through the cingulum, the corticospinal tract and the callosum.
+# Each plane's distance from the brain's centre, in brain radii. They are chosen to pass through
+# the cingulum, the corticospinal tract and the corpus callosum.
 _OFFSETS = (0.1, 0.0, 0.15)
-_HALF_WIDTH = 1.45  # Of a slice, in brain radii.
+_HALF_WIDTH = 1.45  # Half the width of a slice, in brain radii.
+_MARGIN = 0.04  # As a share of a slice's width. It is 8 mm for an adult, so it ends in the skull.
 
 
 class Planes:
@@ -35,9 +40,18 @@ class Planes:
         The side of each slice.
     through : (3,) array, optional
         A world point for all three slices to pass through, in place of their usual levels.
+    shown : (X, Y, Z) bool array, optional
+        The brain around which the pictures are blanked, if it is not `mask`.
     """
 
-    def __init__(self, grid: Grid, mask: Array, pixels: int, through: Array | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        mask: Array,
+        pixels: int,
+        through: Array | None = None,
+        shown: Array | None = None,
+    ) -> None:
         centre, radius = grid.positions_of(mask).mean(axis=0), grid.radius_of(mask)
         span = np.linspace(-1, 1, pixels) * _HALF_WIDTH * radius
         axes = np.eye(3)
@@ -50,6 +64,7 @@ class Planes:
             for (normal, right, up), offset in zip(_PLANES, offsets, strict=True)
         ]
         self._grid, self._points = grid, np.hstack(slices)
+        self._visible = near_brain(grid, mask if shown is None else shown, self._points, pixels)
 
     def colour(self, coefficients: Array) -> str:
         """Draw SH coefficients (X, Y, Z, C), coloured by their main direction."""
@@ -76,12 +91,39 @@ class Planes:
 
     def _sliced(self, volume: Array) -> Array:
         values = sample(volume, self._grid, self._points)
-        values[~inside(self._grid, self._points)] = 0
+        values[~self._visible] = 0
         return values
 
 
+def near_brain(grid: Grid, mask: Array, points: Array, pixels: int) -> Array:
+    """Find the pixels that a picture may show: the brain's, and those of a margin around it.
+
+    Parameters
+    ----------
+    grid : Grid
+        The grid of `mask`. No pixel beyond it is shown.
+    mask : (X, Y, Z) bool array
+        The brain.
+    points : (rows, columns, 3) array
+        Each pixel's world point, in a mosaic of square slices.
+    pixels : int
+        The side of each slice.
+
+    Returns
+    -------
+    (rows, columns) bool array
+    """
+    in_view = inside(grid, points)
+    near = in_view & (sample(mask, grid, points) > 0.5)
+    for row, column in np.ndindex(near.shape[0] // pixels, near.shape[1] // pixels):
+        tile = near[row * pixels : (row + 1) * pixels, column * pixels : (column + 1) * pixels]
+        if tile.any():
+            tile[:] = ndimage.distance_transform_edt(~tile) <= _MARGIN * pixels
+    return near & in_view
+
+
 def mask_thumbnail(head: Array, mask: Array, grid: Grid, lesion: Array | None = None) -> str:
-    """Draw a mask's outline on the unmasked head, to show what it adds and what it misses.
+    """Draw a mask's outline on the head around it, to show what it adds and what it misses.
 
     With a lesion, the slices pass through its deepest voxel, and outline it too.
     """
@@ -89,12 +131,13 @@ def mask_thumbnail(head: Array, mask: Array, grid: Grid, lesion: Array | None = 
     if lesion is not None:
         depth = ndimage.distance_transform_edt(lesion, grid.spacing)
         through = grid.positions_of(depth == depth.max())[0]
-    planes = Planes(grid, mask, THUMBNAIL_PIXELS, through)
+    shown = mask if lesion is None else np.logical_or(mask, lesion)
+    planes = Planes(grid, mask, THUMBNAIL_PIXELS, through, shown)
     return planes.grey(np.sqrt(np.maximum(head, 0)), mask, lesion)
 
 
 def jacobian_thumbnail(log_jacobian: Array, affine: Array, warped: Image) -> str:
-    """Draw a warp's change of volume, apart from that of its `affine`, in the warped brain."""
+    """Draw a warp's change of volume within the warped brain, without that of its `affine`."""
     if not warped.mask.any():
         return encoded(np.zeros((THUMBNAIL_PIXELS, 3 * THUMBNAIL_PIXELS, 3)))
     local = log_jacobian - np.log(np.linalg.det(affine))
@@ -107,7 +150,7 @@ def _white_point(values: Array) -> float:
 
 
 def encoded(rgb: Array) -> str:
-    """A JPEG data URI of a picture (rows, columns, 3) with values from 0 to 1."""
+    """Encode a picture, (rows, columns, 3) with values from 0 to 1, as a JPEG data URI."""
     file = BytesIO()
     picture = Picture.fromarray(np.rint(255 * np.clip(rgb, 0, 1)).astype(np.uint8))
     picture.save(file, "JPEG", quality=82, subsampling=0)

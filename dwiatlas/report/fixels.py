@@ -1,42 +1,24 @@
-"""What a user must know before testing fixels: scans that do not compare, and gaps in a design."""
+"""What the report says of fixel statistics: the designs, their gaps, and unlike scans."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
-from dwiatlas.fixels.design import Design
+from dwiatlas.atlas.names import FIXELS
+from dwiatlas.errors import first_few
+from dwiatlas.fixels.design import Designs
+from dwiatlas.fixels.model import Design
 from dwiatlas.fixels.terms import mostly_unique
 
-_MOST_NAMED = 5
+_MOST_BY_ANATOMY = 2.0
 
 
-def density_protocol(protocol: str, order: str) -> str:
-    """Of a scan's protocol and SH order in `qc.tsv`, what sets the scale and shape of its FODs.
+def scale_warnings(gains: Mapping[str, float]) -> list[str]:
+    """Return a warning if the scans' fibre densities are on different scales.
 
-    Examples
-    --------
-    >>> density_protocol("2 x 2 x 2 mm voxels and 64 directions at b=2000", "8")
-    'b=2000, order 8'
-    """
-    return ", ".join(filter(None, [protocol.partition(" directions at ")[2], f"order {order}"]))
-
-
-def scale_warnings(protocols: Mapping[str, str], gains: Mapping[str, float]) -> list[str]:
-    """Warn if the scans' fibre densities are on different scales.
-
-    Parameters
-    ----------
-    protocols : mapping
-        Each scan's `density_protocol`.
-    gains : mapping
-        For each scan whose FODs another tool fitted, their amplitude relative to the template's.
+    `gains` holds, for each scan whose FODs another tool fitted, their amplitude relative to the
+    template's.
     """
     warnings = []
-    if len(counts := Counter(protocols.values())) > 1:
-        listed = "; ".join(f"{count} with {name}" for name, count in sorted(counts.items()))
-        warnings.append(
-            f"Fibre density compares only within a protocol, and the scans have several: {listed}. "
-            "The designs in fixels/ allow for an offset between protocols, and for nothing more."
-        )
     if any(gain != 1 for gain in gains.values()):
         low, high = min(gains.values()), max(gains.values())
         warnings.append(
@@ -47,30 +29,61 @@ def scale_warnings(protocols: Mapping[str, str], gains: Mapping[str, float]) -> 
     return warnings
 
 
-def design_warnings(designs: Mapping[str, Design], chosen: Sequence[str]) -> list[str]:
-    """Say what each design lacks. `chosen` is the setting `fixels.columns`."""
-    warnings = []
-    if "between" not in designs:
+def unlike_scales(gains: Mapping[str, float]) -> str | None:
+    """Say why fibre densities cannot be compared, if `gains` differ by more than anatomy can."""
+    if not gains or (ratio := max(gains.values()) / min(gains.values())) <= _MOST_BY_ANATOMY:
+        return None
+    return f"the scans' FODs differ {ratio:.2g}-fold in amplitude, so they were not normalised"
+
+
+def design_summary(name: str, design: Design, folder: str = FIXELS) -> dict[str, Any]:
+    """Return what the report shows of a design. Each subject's own column is only counted."""
+    own = len(design.intercepts) if design.is_repeated else 0
+    columns, values = design.names[own:], design.matrix()[:, own:] + 0.0
+    table = [["scan", *columns]]
+    table += [
+        [row.scan, *(f"{value:.3g}" for value in numbers)]
+        for row, numbers in zip(design.rows, values, strict=True)
+    ]
+    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+    return {
+        "name": name,
+        "folder": folder,
+        "scans": len(design.rows),
+        "subjects": len({row.subject for row in design.rows}),
+        "columns": ["one for each subject", *columns] if own else columns,
+        "contrasts": list(design.contrasts()),
+        "unused": design.unused,
+        "left_out": design.left_out,
+        "matrix": "\n".join("  ".join(map(str.rjust, cells, widths)) for cells in table),
+    }
+
+
+def design_warnings(designs: Designs) -> list[str]:
+    """Return warnings of what each design leaves out, and of those that could not be made."""
+    made = designs.made
+    warnings = [f"There is no fixels/{name}, as {why}." for name, why in designs.lacking.items()]
+    labels = [row.session for row in made["between"].rows] if "between" in made else []
+    if len(sessions := set(filter(None, labels))) > 1 and not mostly_unique(labels):
         warnings.append(
-            f"No subject's first session has all of {', '.join(chosen)}, so there is no design in "
-            "fixels/between."
+            "The design in fixels/between has each subject's first session, which is not the "
+            f"same for all: {first_few(sorted(sessions))}."
         )
-    elif "within" in designs:
-        labels = [row.session for row in designs["between"].rows if row.session]
-        if len(set(labels)) > 1 and not mostly_unique(labels):
-            warnings.append(
-                "The design in fixels/between has each subject's first session, which is not the "
-                f"same for all: {', '.join(sorted(set(labels)))}."
-            )
-    for name, design in designs.items():
+    for name, design in made.items():
         place = f"The design in fixels/{name}"
         if design.unused:
             causes = "; ".join(f"{column}, as {why}" for column, why in design.unused.items())
-            advice = "" if chosen else " To choose its columns, set fixels.columns."
-            warnings.append(f"{place} leaves out {causes}.{advice}")
-        elif not design.contrasts() and len(design.rows) > 1 and len(designs) == 1:
-            warnings.append(f"{place} has nothing to test: no column tells the subjects apart.")
+            warnings.append(f"{place} does not test {causes}.")
+        elif not design.contrasts() and len(design.rows) > 1 and len(made) == 1:
+            warnings.append(
+                f"{place} has nothing to test, as no group, age or sex tells its subjects apart. "
+                "Give a table of them with --covariates."
+            )
         if scans := [f"{scan}, as {why}" for scan, why in design.left_out.items()]:
-            more = f"; and {len(scans) - _MOST_NAMED} more" if len(scans) > _MOST_NAMED else ""
-            warnings.append(f"{place} leaves out {'; '.join(scans[:_MOST_NAMED])}{more}.")
+            warnings.append(f"{place} leaves out {first_few(scans, separator='; ')}.")
+    if made and designs.spare:
+        warnings.append(
+            "The designs in fixels/ take only the group, the age, the sex and the batch. To test "
+            f"{first_few(designs.spare)}, list all that you want in --set fixels.columns=..."
+        )
     return warnings

@@ -38,7 +38,7 @@ def crossing(template: Image) -> Array:
     profiles = template.oriented[inner] @ basis(circle, order_of(template.oriented.shape[3])).T
     peaks = (profiles > np.roll(profiles, 1, 1)) & (profiles >= np.roll(profiles, -1, 1))
     heights = np.sort((profiles - profiles.min(axis=1, keepdims=True).clip(0)) * peaks, axis=1)
-    # The first fibre breaks the tie where there is no second, as at order 2.
+    # Where no voxel has a second peak, as at order 2, the height of the first one decides.
     strength = ndimage.uniform_filter(scattered(heights[:, -2] + 0.02 * heights[:, -1], inner), 5)
     return moved(template.grid.affine, np.array(np.unravel_index(strength.argmax(), inner.shape)))
 

@@ -2,24 +2,33 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from dwiatlas.cohort.scan_id import ScanId
+from dwiatlas.compute.arrays import Array
+from dwiatlas.errors import InputError
+from dwiatlas.io.records import ScanRecord
 from dwiatlas.metrics.agreement import session_agreements
-from dwiatlas.metrics.flags import Flag, Row, flags_alone, flags_in_cohort, usual_values
+from dwiatlas.metrics.aligned_flags import flags_when_aligned
+from dwiatlas.metrics.cohort_flags import flags_in_cohort, usual_values
+from dwiatlas.metrics.flags import Flag, Row, described
 from dwiatlas.metrics.protocols import protocols_of
+from dwiatlas.report.quality import RAW_COLUMNS
+from dwiatlas.report.verdicts import LeftOut
 
 
 def judged(
-    notes: Mapping[str, Mapping[str, Any]], reference: Sequence[Row]
+    records: Sequence[ScanRecord], reference: Sequence[Row]
 ) -> tuple[list[dict[str, Any]], dict[str, list[Flag]]]:
     """Complete each scan's row, and flag its faults.
 
     Parameters
     ----------
-    notes : mapping
-        By scan: its "qc", its "measures" and, if its subject has other scans, its "anisotropy".
+    records : sequence of ScanRecord
+        Each scan's, once it has been scored.
     reference : sequence of mappings
         The rows of the atlas that the scans are added to, if they are.
 
@@ -27,28 +36,61 @@ def judged(
     -------
     rows : list of dict
     flags : dict of list of Flag
-        By scan, those that it was not warned of when it was read.
+        By scan.
     """
-    rows = {scan: dict(noted["qc"]) for scan, noted in notes.items()}
-    measures = {scan: {**noted["measures"], "scan": scan} for scan, noted in notes.items()}
+    rows = {record.name: dict(record.qc) for record in records}
+    measures = {record.name: {**record.measures, "scan": record.name} for record in records}
     vectors = {scan: row.pop("fibre_rotation") for scan, row in rows.items()}
     rotations = _rotations({s: v for s, v in vectors.items() if v}, centred=not reference)
-    sessions, protocols = _sessions(notes), protocols_of(list(measures.values()))
+    stretches = _stretches({s: row["stretch"] for s, row in rows.items()}, centred=not reference)
+    sessions, protocols = _sessions(records), protocols_of(list(measures.values()))
     for scan, row in rows.items():
-        row["protocol"] = protocols[scan]
+        row["protocol"], row["stretch"] = protocols[scan], stretches[scan]
         row["fibre_rotation_deg"], row["session_agreement"] = (
             rotations.get(scan),
             sessions.get(scan),
         )
-    flags = flags_in_cohort([measures[scan] | row for scan, row in rows.items()], reference)
+    complete = [measures[scan] | row for scan, row in rows.items()]
+    flags, aligned = flags_in_cohort(complete, reference), flags_when_aligned(complete, reference)
     for scan, row in rows.items():
-        names = [flag.name for flag in (*flags_alone(measures[scan]), *flags[scan])]
-        row |= {"outlier": int("outlier" in names), "flags": ",".join(dict.fromkeys(names)) or None}
+        flags[scan] += aligned[scan]
+        names = dict.fromkeys(flag.name for flag in flags[scan])
+        row |= {"outlier": int("outlier" in names), "flags": ",".join(names) or None}
+        row |= {"mended": described(flags[scan], "mended"), "left_out": None}
     return list(rows.values()), flags
 
 
+def left_out_row(scan: LeftOut, record: ScanRecord | None) -> dict[str, Any]:
+    """Make the row of a scan that is left out, with the measures of its `record` if it was read."""
+    row = {"scan": scan.scan, "left_out": scan.cause, "flags": ",".join(scan.flags) or None}
+    with suppress(InputError):  # An entry of the input may be too faulty to have a scan's name.
+        labels = ScanId.parse(scan.scan)
+        row |= {"subject": labels.subject, "session": labels.session}
+    if record:
+        row |= {column: record.measures.get(column) for column in RAW_COLUMNS} | {
+            "protocol": protocols_of([record.measures])[record.measures["scan"]],
+            "wrong_axes": record.wrong_axes,
+        }
+    return {**row, "weight": 0}
+
+
+def _stretches(
+    affines: Mapping[str, Sequence[Sequence[float]]], *, centred: bool
+) -> dict[str, float]:
+    """Return each affine's largest stretch over its least, and if `centred`, beyond the usual."""
+    linear = np.array(list(affines.values()))
+    values, axes = np.linalg.eigh(linear.transpose(0, 2, 1) @ linear)
+    logarithms = (axes * np.log(values)[:, None] / 2) @ axes.transpose(0, 2, 1)
+    # Size aside, or the median of each entry would mix the scans' sizes into a shape.
+    logarithms -= np.log(values).mean(axis=1)[:, None, None] / 2 * np.eye(3)
+    if centred:
+        logarithms = logarithms - usual_values(logarithms)
+    ratios = np.exp(np.ptp(np.linalg.eigvalsh(logarithms), axis=1))
+    return dict(zip(affines, ratios.tolist(), strict=True))
+
+
 def _rotations(vectors: Mapping[str, Sequence[float]], *, centred: bool) -> dict[str, float]:
-    """Each rotation's angle. One turned scan turns a new template too, which `centred` undoes."""
+    """Return each rotation's angle. A turned scan turns a new template; `centred` undoes that."""
     if not vectors:
         return {}
     found = np.array(list(vectors.values()))
@@ -57,13 +99,13 @@ def _rotations(vectors: Mapping[str, Sequence[float]], *, centred: bool) -> dict
     return dict(zip(vectors, np.linalg.norm(found, axis=1).tolist(), strict=True))
 
 
-def _sessions(notes: Mapping[str, Mapping[str, Any]]) -> dict[str, float | None]:
-    by_subject = defaultdict(list)
-    for scan, noted in notes.items():
-        if "anisotropy" in noted:
-            by_subject[noted["qc"]["subject"]].append(scan)
+def _sessions(records: Sequence[ScanRecord]) -> dict[str, float | None]:
+    """Measure how like its subject's other scans each scan is, if it has any."""
+    by_subject: dict[str, dict[str, Array]] = defaultdict(dict)
+    for record in records:
+        if record.anisotropy is not None:
+            by_subject[record.qc["subject"]][record.name] = np.array(record.anisotropy)
     agreements: dict[str, float | None] = {}
-    for scans in by_subject.values():
-        samples = [np.array(notes[scan]["anisotropy"]) for scan in scans]
-        agreements |= zip(scans, session_agreements(samples), strict=True)
+    for samples in by_subject.values():
+        agreements |= zip(samples, session_agreements(list(samples.values())), strict=True)
     return agreements

@@ -42,15 +42,16 @@ def methods_text(
     qc : sequence of mappings
         The rows of `qc.tsv`, one for each scan.
     rounds : int
-        The non-linear rounds that ran.
+        The number of non-linear rounds that ran.
     voxel_size : float
-        The template's, in mm.
+        The template's voxel size, in mm.
     modality : str, optional
-        Of a structural atlas's scans, such as "T1w".
+        The BIDS suffix of a structural atlas's scans, such as "T1w".
 
     Returns
     -------
     paragraph : str
+        The description, with citations by author and year.
     references : list of str
         The works that the paragraph cites, in alphabetical order. Each starts with its citation
         and, if its DOI is known, ends with that, as `doi:10.1000/xyz`.
@@ -116,12 +117,12 @@ def methods_text(
 
 
 def _reference(work: str, details: str) -> str:
-    """One item of the list. No full stop follows a DOI, as it would be copied with it."""
+    """Format one reference. No full stop follows a DOI, since readers would copy it too."""
     return f"{work}. {details}" if "doi:" in details else f"{work}. {details}."
 
 
 def _preparation(method: Method, qc: Sequence[Mapping[str, Any]], order: int) -> list[str]:
-    """The sentences on what was done to each scan before registration."""
+    """Return the sentences on what was done to each scan before registration."""
     if not qc[0]["shells"]:
         return ["The scans were given as spherical harmonic images."]
     settings = method.settings
@@ -132,6 +133,11 @@ def _preparation(method: Method, qc: Sequence[Mapping[str, Any]], order: int) ->
         sentences.append(
             f"The gradient axes of {mended} scans were corrected by fibre coherence "
             "(Schilling et al. 2019)."
+        )
+    if replaced := sum(bool(row.get("replaced_percent")) for row in qc):
+        sentences.append(
+            f"In {replaced} scans, missing or corrupt measurements were replaced by a linear "
+            "prediction from the same voxel's other measurements."
         )
     if reconstruction := method.describe_reconstruction(order):
         sentences.append(reconstruction)

@@ -1,5 +1,5 @@
 const PAGE = 50; // A browser is slow to lay out thousands of rows of pictures.
-const body = document.querySelector("tbody");
+const body = document.querySelector("#rows tbody");
 const [filter, more, shown] = ["#filter", "#more", "#shown"].map((id) => document.querySelector(id));
 const collator = new Intl.Collator("en", { numeric: true });
 let limit = PAGE;
@@ -26,7 +26,7 @@ for (const link of document.querySelectorAll("a.scan")) {
   });
 }
 
-for (const button of document.querySelectorAll("th button")) {
+for (const button of document.querySelectorAll("#rows th button")) {
   button.addEventListener("click", () => {
     const heading = button.parentElement, column = heading.cellIndex;
     const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;

@@ -1,9 +1,10 @@
-"""`report.html`: one file that works offline, and allows only the script embedded in it."""
+"""An atlas's ``report.html``: one file that works offline, and runs only its own script."""
 
 import base64
 import hashlib
 from collections import Counter
 from collections.abc import Mapping
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -12,7 +13,7 @@ import jinja2
 from dwiatlas import __version__
 from dwiatlas.configs.loading import to_toml
 from dwiatlas.configs.settings import Settings
-from dwiatlas.report.distributions import distributions
+from dwiatlas.report.distributions import BINS, distributions
 from dwiatlas.report.methods_text import methods_text
 
 _COLUMNS = (
@@ -22,20 +23,41 @@ _COLUMNS = (
     ("distortion", "Distortion"),
     ("coverage", "Coverage"),
 )
+# For the batches. They stay apart in colour blindness, and none is the red of a flag.
+_COLOURS = "#0b63ce", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#6f42c1", "#555555"
 _STRUCTURAL_COLUMNS = (_COLUMNS[0], ("brain_ml", "Brain, ml"), *_COLUMNS[3:])
 
 
+@cache
+def page_template(name: str) -> jinja2.Template:
+    """Load one of the pages' Jinja templates. Every value is escaped, and must be defined."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template(name, globals={"colours": _COLOURS})
+
+
 def render(summary: Mapping[str, Any], settings: Settings) -> str:
-    """Fill in `page.html`.
+    """Render an atlas's report from the Jinja template ``page.html``.
 
     Parameters
     ----------
     summary : mapping
-        What the page shows. Of the template: "shape", "voxel_size", "pictures" and "crossing".
-        Of the rounds: "rounds" (names with pictures) and "changes" (in voxels). Of the scans: "qc"
-        (the rows of `qc.tsv`), "thumbnails" and "attention" (their warnings). And two lists of
-        text about the whole study, "warnings" and "notes". A structural atlas has its "modality"
-        in place of "crossing".
+        What the page shows, under these keys:
+
+        - "shape", "voxel_size" and "pictures" describe the template. "crossing" is the point where
+          its glyphs are drawn; a structural atlas has its "modality" instead.
+        - "rounds" holds each round's name and picture, and "changes" how far each non-linear round
+          moved the warps, in voxels.
+        - "qc" holds the rows of ``qc.tsv`` with the scans' other measures, "thumbnails" each scan's
+          pictures, and "attention" each scan's warnings.
+        - "verdicts" says who was mended or left out, and "left_out" pairs each `LeftOut` that was
+          read with the picture of its mask.
+        - "warnings" and "notes" are lists of sentences about the whole study.
+        - "batches" holds each `Batch`.
+        - "designs", if there are any, holds a `design_summary` of each.
     settings : Settings
         The settings that ran.
 
@@ -44,17 +66,16 @@ def render(summary: Mapping[str, Any], settings: Settings) -> str:
     str
         The HTML.
     """
-    page = (files(__package__) / "page.html").read_text("utf-8")
     script = (files(__package__) / "page.js").read_text("utf-8")
     modality = summary.get("modality")
     paragraph, references = methods_text(
         settings, summary["qc"], len(summary["changes"]), summary["voxel_size"], modality
     )
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(page).render(
-        {**summary, "modality": modality},
+    return page_template("page.html").render(
+        {"designs": (), **summary, "modality": modality},
         columns=_STRUCTURAL_COLUMNS if modality else _COLUMNS,
-        distributions=distributions(summary["qc"]),
+        distributions=distributions(summary["qc"], [each.name for each in summary["batches"]]),
+        bins=BINS,
         protocols=dict(Counter(row["protocol"] for row in summary["qc"]).most_common()),
         paragraph=paragraph,
         references=references,

@@ -6,46 +6,34 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.compute.arrays import Array
 from dwiatlas.configs.settings import Settings
 from dwiatlas.fields.displacement import squared_lengths
-from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io.inspection import Findings
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.series import looks_unprocessed
-from dwiatlas.metrics.agreement import coarse_correlation, fibre_rotation, missing_fibres
+from dwiatlas.io.records import ScanRecord
+from dwiatlas.metrics.agreement import correlations, fibre_rotation, missing_fibres
 from dwiatlas.metrics.consistency import directional_consistency
 from dwiatlas.metrics.flags import RAW_LIMITS
 from dwiatlas.metrics.harmonics import error_map, main_axes
 from dwiatlas.metrics.orientations import orientational_discrepancy
 from dwiatlas.metrics.warps import field_distance, inverse_consistency, jacobian_statistics
-from dwiatlas.report.figures import mask_thumbnail
 from dwiatlas.sphere.common_table import extrapolated_shells
 from dwiatlas.sphere.harmonics import order_of, size_of
 from dwiatlas.sphere.qspace import same_shell
 
-_RAW_COLUMNS = "brain_ml", "lesion_ml", "white_md", *(limit.column for limit in RAW_LIMITS)
+RAW_COLUMNS = (
+    "scanner", "brain_ml", "lesion_ml", "white_fa", "white_md", "fluid_md",
+    "tensor_b", "dropout_percent", *(limit.column for limit in RAW_LIMITS),
+)  # fmt: skip
+"""The columns of `qc.tsv` that are measured when a scan is read."""
+
 _COMPARED_VOXELS = 500
 
 
-def finding_notes(scan: Scan, found: Findings, mask: Array, grid: Grid) -> dict[str, Any]:
-    """What the report needs from reading a scan: remarks, axis errors and a picture of its mask."""
-    wrong = found.wrong_axes
-    return {
-        "scan": str(scan),
-        "remarks": found.remarks,
-        "measures": found.measures,
-        "wrong_axes": wrong and wrong.name,
-        "correction": wrong and wrong.correction.tolist(),
-        "unprocessed": looks_unprocessed(scan),
-        "mask_picture": mask_thumbnail(found.head, mask, grid, found.lesion),
-    }
-
-
 def unprocessed_notes(count: int, total: int) -> list[str]:
-    """A note that `count` of `total` scans look unprocessed; an empty list if none does."""
+    """Return a note that `count` of `total` scans look unprocessed; an empty list if none does."""
     note = (
         f"{count} of {total} scans look unprocessed, since they are stored as integers. dwiatlas "
         "does not correct motion, eddy currents or susceptibility: QSIPrep, MRtrix3's "
@@ -55,15 +43,15 @@ def unprocessed_notes(count: int, total: int) -> list[str]:
 
 
 def scan_figures(
-    scan: Scan, notes: Mapping[str, Any], image: Image, warp: Warp, inverse: Array, warped: Image
+    scan: Scan, record: ScanRecord, image: Image, warp: Warp, inverse: Array, warped: Image
 ) -> dict[str, Any]:
-    """The columns of a scan's row in `qc.tsv` that do not depend on the final template.
+    """Compute the columns of a scan's row in `qc.tsv` that do not depend on the final template.
 
     Parameters
     ----------
     scan : Scan
-    notes : mapping
-        Its `finding_notes`; for DWI, also its "shells", "directions" and "gain".
+    record : ScanRecord
+        What reading it showed.
     image : Image
         The reconstructed scan.
     warp : Warp
@@ -86,14 +74,16 @@ def scan_figures(
         "session": scan.session,
         "given_subject": scan.given_subject,
         "given_session": scan.given_session,
-        "protocol": None,  # It depends on the cohort, so `judged` fills it in.
-        "shells": ",".join(f"{b:.0f}" for b in notes.get("shells", [])) or None,
-        "directions": notes.get("directions"),
+        "protocol": None,  # These two depend on the cohort, so they are filled in later.
+        "batch": None,
+        "shells": ",".join(f"{b:.0f}" for b in record.shells) or None,
+        "directions": record.directions,
         "sh_order": order_of(image.oriented.shape[3]),
-        "gain": notes.get("gain"),
-        "wrong_axes": notes["wrong_axes"],
-        **{column: notes["measures"].get(column) for column in _RAW_COLUMNS},
+        "gain": record.gain,
+        "wrong_axes": record.wrong_axes,
+        **{column: record.measures.get(column) for column in RAW_COLUMNS},
         "rotation_deg": float(np.degrees(Rotation.from_matrix(left @ right).magnitude())),
+        "stretch": warp.affine[:3, :3].tolist(),  # `judged` compares it with the others'.
         **jacobian_statistics(positions, affine, warped.mask),
         "displacement_mm": field_distance(
             positions, Warp(warp.grid, warp.affine).positions(), warped.mask
@@ -105,7 +95,7 @@ def scan_figures(
 
 
 def agreement_figures(image: Image, template: Image) -> dict[str, Any]:
-    """The columns of `qc.tsv` that compare a warped scan with the template.
+    """Compute the columns of `qc.tsv` that compare a warped scan with the template.
 
     Parameters
     ----------
@@ -115,12 +105,13 @@ def agreement_figures(image: Image, template: Image) -> dict[str, Any]:
     Returns
     -------
     dict
-        "correlation", "suspect_ml", "suspect_at", "l2_error", "consistency", "discrepancy_deg", and
-        "fibre_rotation", a rotation vector in degrees. The last three compare directions, in the
-        most anisotropic fifth of the brain. Without overlap, the last five are None.
+        The `correlations`, "suspect_ml", "suspect_at", "white_fd", "l2_error", "consistency",
+        "discrepancy_deg", and "fibre_rotation", a rotation vector in degrees. The last three
+        compare directions, in the most anisotropic fifth of the brain. Without overlap, the last
+        six are None.
     """
     both, size = image.mask & template.mask, min(image.oriented.shape[3], size_of(4))
-    figures: dict[str, Any] = {"correlation": coarse_correlation(image, template)}
+    figures: dict[str, Any] = {**correlations(image, template)}
     suspect = template.grid.positions_of(missing_fibres(image, template))
     figures["suspect_ml"] = len(suspect) * template.grid.voxel_size**3 / 1000
     figures["suspect_at"] = (
@@ -130,7 +121,7 @@ def agreement_figures(image: Image, template: Image) -> dict[str, Any]:
     )
     if not both.any():
         return figures | dict.fromkeys(
-            ["l2_error", "consistency", "discrepancy_deg", "fibre_rotation"]
+            ["white_fd", "l2_error", "consistency", "discrepancy_deg", "fibre_rotation"]
         )
     scan_sh, template_sh = image.oriented[..., :size][both], template.oriented[..., :size][both]
     anisotropy = squared_lengths(template_sh[:, 1:])
@@ -141,6 +132,7 @@ def agreement_figures(image: Image, template: Image) -> dict[str, Any]:
     scan_sh, template_sh = scan_sh[compared], template_sh[compared]
     angles = orientational_discrepancy(main_axes(scan_sh)[:, None], main_axes(template_sh)[:, None])
     return figures | {
+        "white_fd": float(np.sqrt(4 * np.pi) * image.oriented[both, 0][white].mean()),
         "l2_error": float(error_map(image.oriented[both], template.oriented[both]).mean()),
         "consistency": float(directional_consistency(scan_sh, template_sh).mean()),
         "discrepancy_deg": float(angles.mean()),
@@ -177,7 +169,7 @@ def cohort_warnings(
             f"The warps still moved by {changes[-1]:.2f} voxels in the last round. "
             "Raise template.rounds to let them settle; the finished rounds are reused."
         )
-    # Ready SH images have no b-values.
+    # Precomputed SH images have no b-values.
     bvals = {row["scan"]: list(map(float, row["shells"].split(","))) for row in qc if row["shells"]}
     if shells:
         for scan, acquired in bvals.items():
@@ -199,7 +191,7 @@ def cohort_warnings(
 def extrapolation_warnings(
     name: object, acquired: Sequence[float], wanted: Sequence[float]
 ) -> list[str]:
-    """A warning if the scan `name` is written at b-values beyond those that it was acquired at."""
+    """Warn if the scan `name` is written at b-values beyond those that it was acquired at."""
     beyond = extrapolated_shells(acquired, wanted)
     had, made = (", ".join(f"{b:.0f}" for b in values) for values in (acquired, beyond))
     message = f"{name} has b={had}, so its signal at b={made} is extrapolated, and only rough."

@@ -2,44 +2,45 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from dwiatlas import __version__
+from dwiatlas.atlas.region_table import RegionTable
 from dwiatlas.compute.arrays import Array
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.interpolation import inside, sample
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io.labels import Labels
-from dwiatlas.io.region_table import RegionTable
 from dwiatlas.metrics.regions import nearest_values
+from dwiatlas.prepare.labels import Labels
 from dwiatlas.registration.standard import Match
-from dwiatlas.report.figures import encoded
+from dwiatlas.report.figures import encoded, near_brain
+from dwiatlas.report.page import page_template
 
 _PIXELS = 260
-_HALF_WIDTH = 1.4  # Of a slice, in brain radii.
+_HALF_WIDTH = 1.4  # Half the width of a slice, in brain radii.
 # For axial, coronal and sagittal slices: the normal, the axis to the right, and that upward.
 _PLANES = (2, 0, 1), (1, 0, 2), (0, 1, 2)
-_LEVELS = 0.1, 0.3, 0.55, 0.8, 0.95  # Quantiles of what is shown, along the normal.
+_LEVELS = 0.1, 0.3, 0.55, 0.8, 0.95  # Where to slice, as quantiles of the points to show.
 _GOLDEN = 0.381966  # A step of hue that keeps neighbouring labels apart.
-_WIDTH = 400  # Of a strip, in the units of its SVG.
+_WIDTH = 400  # The width of a strip plot, in the units of its SVG.
 _MOST_DOTS = 30
-_MOST_ROWS = 6000  # Over all measures; a browser is slow to lay out more.
+_MOST_ROWS = 6000  # The limit for all measures together. A browser is slow to lay out more.
 
 
 @dataclass(frozen=True)
 class Strip:
-    """One region's values of one measure, across the cohort.
+    """A strip plot of one measure in one region, across the cohort.
 
     Attributes
     ----------
     label : int
+        The region's label.
     count : int
-        The scans that have a value. The rest is empty if there is none.
+        The number of scans that have a value. If it is 0, the other attributes are empty.
     median : str
+        The median value, as text.
     ends : tuple of str
         The lowest and the highest value, each with its scan.
     marks : tuple of int
@@ -63,7 +64,7 @@ def render(
     table: RegionTable | None,
     warnings: Sequence[str],
 ) -> str:
-    """Fill in `regions.html`.
+    """Render the report from the Jinja template ``regions.html``.
 
     Parameters
     ----------
@@ -74,12 +75,17 @@ def render(
     pictures : mapping
         From `standard_pictures` and `label_pictures`, if there was a standard or labels.
     table : RegionTable or None
+        The measurements, if there were labels.
     warnings : sequence of str
+        The warnings to show at the top.
+
+    Returns
+    -------
+    str
+        The HTML.
     """
     shown = table.measures[: max(3, _MOST_ROWS // len(table.names))] if table else []
-    page = (files(__package__) / "regions.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(page).render(
+    return page_template("regions.html").render(
         name=name,
         inputs=inputs,
         pictures=pictures,
@@ -92,28 +98,29 @@ def render(
 
 
 def standard_pictures(template: Image, standard: Image, match: Match) -> dict[str, Any]:
-    """The template in the standard's contrast, and the warped standard, in the same slices."""
+    """Draw the same slices of the warped standard and of the template in its contrast."""
     points = _slices(template, template.grid.positions_of(template.mask))[:_PIXELS]
     likeness = sample(match.likeness.values, match.likeness.grid, points)
     landed = match.warp.at(points)
     warped = sample(standard.oriented[..., 0], standard.grid, landed) * inside(
         standard.grid, landed
     )
+    visible = near_brain(template.grid, template.mask, points, _PIXELS)
     return {
-        "likeness": encoded(_grey(likeness)),
-        "standard": encoded(_grey(warped)),
+        "likeness": encoded(_grey(likeness * visible)),
+        "standard": encoded(_grey(warped * visible)),
         "correlation": match.correlation,
     }
 
 
 def label_pictures(template: Image, labels: Labels, warp: Warp) -> dict[str, Any]:
-    """The labels on the template. `warp` maps the template's points to theirs."""
+    """Draw the labels on the template. `warp` maps the template's points to the labels'."""
     labelled = labels.grid.positions_of(labels.values > 0)
     points = _slices(template, warp.inverse_positions(labelled[:: 1 + len(labelled) // 20_000]))
     landed = warp.at(points)
     found = nearest_values(labels.values, labels.grid, landed) * inside(labels.grid, landed)
     anatomy = sample(template.oriented[..., 0], template.grid, points)
-    grey = _grey(anatomy * inside(template.grid, points))
+    grey = _grey(anatomy * near_brain(template.grid, template.mask, points, _PIXELS))
     edge = (found != np.roll(found, 1, 0)) | (found != np.roll(found, 1, 1))
     opacity = np.where(found > 0, np.where(edge, 0.9, 0.4), 0)[..., None]
     hues = _hues(np.searchsorted(labels.present, found, side="right"))
@@ -121,7 +128,7 @@ def label_pictures(template: Image, labels: Labels, warp: Warp) -> dict[str, Any
 
 
 def _slices(template: Image, shown: Array) -> Array:
-    """World points of a row of slices for each plane, at levels that pass through `shown`."""
+    """Return the world points of a row of slices in each plane, through the points `shown`."""
     brain, axes = template.grid.positions_of(template.mask), np.eye(3)
     middle = (brain.min(axis=0) + brain.max(axis=0)) / 2
     span = np.linspace(-1, 1, _PIXELS) * _HALF_WIDTH * template.radius()
@@ -139,7 +146,7 @@ def _grey(values: Array) -> Array:
 
 
 def _hues(ranks: Array) -> Array:
-    """A bright RGB colour for each region, by its place among the labels, from 1."""
+    """Return a bright RGB colour for each region, from its rank among the labels (from 1)."""
     return 0.55 + 0.45 * np.cos(2 * np.pi * (_GOLDEN * ranks[..., None] - np.arange(3) / 3))
 
 
@@ -149,7 +156,10 @@ def _colours(labels: Sequence[int]) -> dict[int, str]:
 
 
 def _chart(table: RegionTable, at: int) -> dict[str, Any]:
-    """A strip for each region, on one axis. Volumes differ too much, so are over their median."""
+    """Lay out one measure's strip plots, one for each region, on a common axis.
+
+    Regions differ too much in volume to share an axis, so volumes are relative to their median.
+    """
     values, is_volume = table.figures[..., at].T.astype(float), at == 0
     medians = np.ma.median(np.ma.masked_invalid(values), axis=1).filled(np.nan)
     plotted = 100 * values / medians[:, None] if is_volume else values

@@ -1,10 +1,8 @@
 """The page that shows strata side by side. It works offline, and has no script."""
 
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from dwiatlas import __version__
@@ -12,15 +10,16 @@ from dwiatlas.fields.image import Image
 from dwiatlas.fields.interpolation import sample
 from dwiatlas.fields.warp import Warp
 from dwiatlas.report.figures import Planes
+from dwiatlas.report.page import page_template
 from dwiatlas.template.strata import Stratum
 
 _PIXELS = 280
-_FEW_SUBJECTS = 2.5  # Effective ones.
+_FEW_SUBJECTS = 2.5  # A stratum with a lower effective number of subjects gets a warning.
 _VOLUME_LIMIT = 1.5  # The ratio of volumes that is drawn in full colour.
 
 
 def stratum_warnings(stratum: Stratum) -> list[str]:
-    """Say so if a stratum's template is not to be trusted."""
+    """Return a warning if a stratum extrapolates, or rests on very few subjects."""
     if stratum.extrapolates:
         return [
             f"{stratum.name} lies far from the scans that it rests on, so their noise is amplified."
@@ -34,12 +33,14 @@ def stratum_warnings(stratum: Stratum) -> list[str]:
 
 
 def stratum_pictures(template: Image, inward: Warp, whole: Image) -> dict[str, str]:
-    """Draw a stratum, by caption, at the place and scale of the `whole` atlas's template.
+    """Draw a stratum's template, and return the pictures by their captions.
 
-    `inward` maps the stratum's points to the atlas's.
+    The slices have the place and scale of the `whole` atlas's template, so that strata can be
+    compared. `inward` maps the stratum's points to the atlas's.
     """
     grid = template.grid
-    planes = Planes(grid, sample(whole.brain, whole.grid, grid.positions()) > 0.5, _PIXELS)
+    place = sample(whole.brain, whole.grid, grid.positions()) > 0.5
+    planes = Planes(grid, place, _PIXELS, shown=template.mask)
     first = template.oriented[..., 0]
     if template.oriented.shape[3] == 1:
         pictures = {"Template": planes.grey(first)}
@@ -54,16 +55,20 @@ def stratum_pictures(template: Image, inward: Warp, whole: Image) -> dict[str, s
 
 
 def render_strata(strata: Sequence[Mapping[str, Any]], warnings: Sequence[str]) -> str:
-    """Fill in `strata.html`.
+    """Render the page from the Jinja template ``strata.html``.
 
     Parameters
     ----------
     strata : sequence of mappings
-        Each one's row of `strata.tsv`, and its "pictures".
+        Each stratum's row of ``strata.tsv``, with its "pictures".
     warnings : sequence of str
+        The warnings to show at the top.
+
+    Returns
+    -------
+    str
+        The HTML.
     """
-    page = (files(__package__) / "strata.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(page).render(
+    return page_template("strata.html").render(
         strata=strata, warnings=warnings, limit=_VOLUME_LIMIT, version=__version__
     )

@@ -16,7 +16,7 @@ from dwiatlas.simulate.scans import (
     simulate_scan,
 )
 
-STUDIES = "patients", "visits"
+STUDIES = "patients", "visits", "sites"
 
 _VOXEL_MM, _SHELLS = 5.0, {2000.0: 20}
 _AGES = 34, 41, 52, 47, 63, 66
@@ -30,8 +30,9 @@ def simulate_study(kind: str) -> Iterator[tuple[str, SimulatedScan, dict[str, st
 
     Parameters
     ----------
-    kind : {"patients", "visits"}
-        Three controls and three patients; or three patients before and after.
+    kind : {"patients", "visits", "sites"}
+        Three controls and three patients; three patients before and after; or four controls and
+        four patients at two sites.
 
     Yields
     ------
@@ -40,6 +41,9 @@ def simulate_study(kind: str) -> Iterator[tuple[str, SimulatedScan, dict[str, st
     scan : SimulatedScan
     covariates : dict of str
     """
+    if kind == "sites":
+        yield from _two_sites()
+        return
     grid, table = head_grid(_VOXEL_MM), shell_table(_SHELLS)
     for index, age in enumerate(_AGES):
         pair, is_ill = divmod(index, 2)
@@ -55,6 +59,19 @@ def simulate_study(kind: str) -> Iterator[tuple[str, SimulatedScan, dict[str, st
             simulate_scan(_narrowed(shape) if is_ill else shape, grid, table, noise),
             covariates,
         )
+
+
+def _two_sites() -> Iterator[tuple[str, SimulatedScan, dict[str, str]]]:
+    """The second site has most of the patients, a higher b-value, coarser voxels and more noise."""
+    for index in range(8):
+        is_second, is_ill = index >= 4, index in (3, 5, 6, 7)
+        grid = head_grid(6.5 if is_second else 5.5)
+        table = shell_table({2500.0: 16} if is_second else _SHELLS)
+        shape, noise = random_map(np.random.default_rng(index)), np.random.default_rng([index, 2])
+        anatomy = _narrowed(shape) if is_ill else shape
+        scan = simulate_scan(anatomy, grid, table, noise, snr=20 if is_second else 30)
+        covariates = {"group": "patient" if is_ill else "control", "site": "AB"[is_second]}
+        yield f"sub-{index + 1:02d}", scan, covariates
 
 
 def standard_brain(voxel_size: float = 2.5) -> tuple[Grid, Array, Array, list[str]]:
@@ -82,7 +99,7 @@ def standard_brain(voxel_size: float = 2.5) -> tuple[Grid, Array, Array, list[st
 
 
 def _narrowed(to_anatomy: Map) -> Map:
-    """Reading the anatomy further from the tract's axis makes the tract thinner in the scan."""
+    """Make the tract thinner in a scan, by mapping points near it further from its axis."""
 
     def narrowed(points: Array) -> Array:
         offsets = to_anatomy(points) - _LOSS_AT

@@ -13,16 +13,21 @@ def unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-20)
 
 
+def spiral_axes(count: int) -> Array:
+    """Return unit axes, (count, 3), on a golden spiral over the upper hemisphere."""
+    height = (np.arange(count) + 0.5) / count
+    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    return np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), height])
+
+
 @cache
 def hemisphere(count: int) -> Array:
     """Return evenly spread unit axes, (count, 3), with one direction of each antipodal pair.
 
     They start on a golden spiral, and repel each other to even out the seam at the equator.
     """
-    height = (np.arange(count) + 0.5) / count
-    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
-    ring = np.sqrt(1 - height**2)
-    axes = np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), height])
+    axes = spiral_axes(count)
     spacing = np.sqrt(2 * np.pi / count)
     for _ in range(30):
         cosine = axes @ axes.T

@@ -8,7 +8,7 @@ from dwiatlas.sphere.lattice import lattice_of
 from dwiatlas.sphere.qspace import GradientTable
 
 # Each completes "the data are ..." in a message.
-READY = "ready SH coefficients"
+PRECOMPUTED = "precomputed SH coefficients"
 SCALAR = "scalar images"
 SHELLS = "on shells"
 LATTICE = "on a Cartesian q-space lattice (DSI)"
@@ -21,17 +21,17 @@ def sampling_of(table: GradientTable | None, *, scalar: bool = False) -> str:
     Parameters
     ----------
     table : GradientTable or None
-        None stands for a ready SH image.
+        None stands for a precomputed SH image.
     scalar : bool
         Whether it stands for a scalar image instead.
 
     Returns
     -------
     str
-        One of `READY`, `SCALAR`, `SHELLS`, `LATTICE` and `SCATTERED`.
+        One of `PRECOMPUTED`, `SCALAR`, `SHELLS`, `LATTICE` and `SCATTERED`.
     """
     if table is None:
-        return SCALAR if scalar else READY
+        return SCALAR if scalar else PRECOMPUTED
     return _classify(np.column_stack([table.directions, table.bvals]).astype(float).tobytes())
 
 

@@ -15,7 +15,7 @@ from dwiatlas.fields.displacement import squared_lengths
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 
-Members = Callable[[], Iterable[tuple[Image, float]]]
+WeightedImages = Callable[[], Iterable[tuple[Image, float]]]
 """Yields each image to average with its weight, in the same order on every call."""
 
 _MEDIAN_PASSES = 16
@@ -64,18 +64,8 @@ class Average:
             self.totals[name] = self.totals.get(name, 0) + values * voxel_weights
             self.weights[name] = self.weights.get(name, 0) + voxel_weights
 
-    def merge(self, other: "Average") -> None:
-        """Add the sums of other images, to get the mean of all."""
-        for name, values in other.totals.items():
-            if name == "oriented":
-                self._oriented_total(values.shape[3])[..., : values.shape[3]] += values
-            else:
-                self.totals[name] = self.totals.get(name, 0) + values
-        for name, values in other.weights.items():
-            self.weights[name] = self.weights.get(name, 0) + values
-
     def _oriented_total(self, size: int) -> Array:
-        """The sum of the oriented data, widened to at least `size` channels."""
+        """Return the sum of the oriented data, widened to at least `size` channels."""
         total = self.totals.get("oriented", np.zeros((*self.grid.shape, 0), np.float32))
         if total.shape[3] < size:
             total = np.pad(total, [(0, 0)] * 3 + [(0, size - total.shape[3])])
@@ -106,12 +96,12 @@ class Average:
         return Image(self.grid, oriented, scalars, brain, dense(self.weights["brain"] > negligible))
 
 
-def average(members: Members, grid: Grid, *, median: bool = False) -> Average:
+def average(images: WeightedImages, grid: Grid, *, median: bool = False) -> Average:
     """Average images by their weighted mean or geometric median.
 
     Parameters
     ----------
-    members : callable
+    images : callable
         Yields (image, weight) pairs. It is called once for a mean, and once a pass for a median.
     grid : Grid
         The grid of every image.
@@ -129,7 +119,7 @@ def average(members: Members, grid: Grid, *, median: bool = False) -> Average:
     for index in range(passes):
         if index > 0:
             sums = Average(grid, pivot=sums.image())
-        for image, weight in members():
+        for image, weight in images():
             sums.add(image, weight)
     return sums
 

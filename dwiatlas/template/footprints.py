@@ -46,7 +46,7 @@ def footprints(centres: Array, edges: Array, grid: Grid) -> sparse.csr_array:
     edges : (N, 3, 3) array
         From `voxel_edges`.
     grid : Grid
-        The template's.
+        The template's grid.
 
     Returns
     -------
@@ -78,14 +78,20 @@ def footprints(centres: Array, edges: Array, grid: Grid) -> sparse.csr_array:
 
 
 def _quadrature(lengths: Array) -> tuple[Array, Array]:
-    """Gauss-Legendre points (3, S) in the unit box, about a template voxel apart, and weights."""
+    """Return Gauss-Legendre points, (3, S), in the unit box, and their weights, (S,).
+
+    `lengths` is the box's edges in template voxels. The points lie about one such voxel apart.
+    """
     counts = [max(2, round(length)) if length > 0.1 else 1 for length in lengths]
     points, weights = zip(*map(np.polynomial.legendre.leggauss, counts), strict=True)
     return dense(list(product(*points))).T / 2, dense(list(product(*weights))).prod(axis=1) / 8
 
 
 def _trilinear_rows(points: Array, weights: Array, grid: Grid) -> sparse.csr_array:
-    """Each row's weighted sum of the trilinear weights at its S points, (N, 3, S), in voxels."""
+    """Build a matrix whose rows average a volume over S points each, (N, 3, S) in voxels.
+
+    Each point is interpolated trilinearly, and counts by its entry of `weights`, (S,).
+    """
     below = np.floor(points)
     fractions = points - below
     values, columns = weights[None, None], np.zeros((1, 1, 1), np.int32)

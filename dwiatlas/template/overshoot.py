@@ -52,7 +52,7 @@ def without_halo(change: Array, values: Array, mask: Array, reach: int, starts: 
 
 
 def _limited(change: Array, values: Array, mask: Array, reach: int, starts: Array) -> Array:
-    """One pass of `without_halo`."""
+    """Run one pass of `without_halo`."""
     rows = np.full(mask.shape, -1, np.int32)
     rows[mask] = np.arange(len(values))
     rows, voxels = np.pad(rows, reach, constant_values=-1), np.argwhere(mask) + reach

@@ -8,11 +8,13 @@ import numpy as np
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.displacement import squared_lengths
 
-_NEGLIGIBLE = 1e-4  # Of the kernel at the nearest scan.
+_NEGLIGIBLE = 1e-4  # A scan gets no weight below this fraction of the kernel at the nearest scan.
 _MOST_HELD_OUT = 300
 # Where some scans lack data, the line through the others is followed for this many of their s.d.
 _FARTHEST_REACH = 2.0
-_LEAST_VARIANCE = 1e-3  # Of the offsets, whose variance is 1 where every scan has data.
+_LEAST_VARIANCE = (
+    1e-3  # With less variance of the offsets (1 at full coverage), no slope is fitted.
+)
 
 
 @dataclass(frozen=True, eq=False)

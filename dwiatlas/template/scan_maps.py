@@ -26,7 +26,7 @@ def valid_voxels(warped: Image) -> Array:
 
 
 def tensor_maps(warped: Image) -> dict[str, Array]:
-    """Those of `TENSOR_MAPS` that a warped scan has; 0 outside its brain."""
+    """Return those of `TENSOR_MAPS` that a warped scan has. They are 0 outside its brain."""
     per_brain = warped.mask / np.maximum(warped.brain, 0.5)
     return {
         name: (warped.scalars[name] * per_brain).clip(0, 1 if name == "fa" else None)
@@ -36,7 +36,7 @@ def tensor_maps(warped: Image) -> dict[str, Array]:
 
 
 def tissue_fractions(warped: Image) -> dict[str, Array]:
-    """Each tissue's part of the summed order-0 amplitudes of a warped scan's multi-tissue CSD.
+    """Compute each tissue's fraction of the summed order-0 amplitudes of a warped scan's CSD.
 
     Returns
     -------
@@ -53,21 +53,22 @@ def tissue_fractions(warped: Image) -> dict[str, Array]:
 
 
 def log_jacobians(warp: Warp, subject: Warp, within: Warp | None) -> dict[str | None, Array]:
-    """The logarithm of a scan's volume over the template's, whole and in parts.
+    """Compute the logarithm of a scan's local volume over the template's, whole and in parts.
 
     Parameters
     ----------
-    warp
+    warp : Warp
         From the template to the scan.
-    subject, within
+    subject, within : Warp
         Its two parts: to the subject's own template, and from there to the scan. For a subject's
         only scan, `warp` itself and None.
 
     Returns
     -------
     dict of (X, Y, Z) arrays
-        Under None, the whole. Under "nonlinear", that less the subject's affine scale, which
-        stands for head size and so is the same at each visit. Under "within", the second part.
+        The key None holds the whole. "nonlinear" holds the whole less the subject's affine scale,
+        which stands for head size and so is the same at each visit. "within" holds the part from
+        the subject's template to the scan.
     """
     whole = np.log(warp.determinants())
     parts = {None: whole, "nonlinear": whole - np.float32(np.log(np.linalg.det(subject.affine)))}
@@ -81,12 +82,12 @@ def warped_map(values: Volume, has_data: Volume, warp: Warp, brain: Array) -> Ar
 
     Parameters
     ----------
-    values, has_data
-        From `read_map`.
-    warp
+    values, has_data : Volume
+        The map, and 1 where it has data, as `read_map` returns them.
+    warp : Warp
         From the template to the scan.
     brain : (X, Y, Z) bool array
-        The scan's, in the template.
+        The scan's brain mask, in the template.
 
     Returns
     -------
@@ -103,7 +104,10 @@ def warped_map(values: Volume, has_data: Volume, warp: Warp, brain: Array) -> Ar
 
 
 def as_summands(maps: Mapping[str, Array], brain: Array) -> dict[str, Array]:
-    """Turn results of `warped_map` into scalars, from whose averages `mean_maps` gets theirs."""
+    """Turn results of `warped_map` into sums and counts, which average like any scalar map.
+
+    `mean_maps` divides the one by the other afterwards.
+    """
     sums = {_SUM + name: np.nan_to_num(values) for name, values in maps.items()}
     return sums | {_COUNT + name: dense(brain & ~np.isnan(v)) for name, v in maps.items()}
 

@@ -37,7 +37,7 @@ _CHANNELS_AT_ONCE = 8
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """What N voxels of one scan say about a template.
+    """The values of N voxels of one scan, and the part of the template that each voxel covers.
 
     Attributes
     ----------
@@ -105,7 +105,7 @@ def sharpened(mean: Image, views: Views, steps: int, *, symmetric: bool = False)
     views : callable
         Yields (view, weight) pairs. It is called once a step, and once before them.
     steps : int
-        Of back-projection.
+        The number of steps of back-projection.
     symmetric : bool
         Whether each scan also counts through its mirrored warp, as it then did in the mean.
 
@@ -143,14 +143,14 @@ def _map_names(mean: Image) -> list[str]:
 
 
 def _typical_voxel(views: Views) -> float:
-    """The weighted mean of the scans' voxel sizes, in template voxels."""
+    """Return the weighted mean of the scans' voxel sizes, in template voxels."""
     found = [(np.median(view.volumes), weight) for view, weight in views() if len(view.volumes)]
     volumes, weights = np.transpose(found)
     return float(np.average(np.cbrt(volumes), weights=weights))
 
 
 def _back_projected(values: Array, brain: Array, views: Views) -> tuple[Array, Array]:
-    """The weighted sums of the scans' residuals, and their weights, each (M, C)."""
+    """Sum the scans' weighted residuals in the template, and their weights: each (M, C)."""
     sums, weights = np.zeros_like(values), np.zeros_like(values)
     for view, weight in views():
         seen, voxel_weights = view.footprints, view.volumes * np.float32(weight)
@@ -164,7 +164,7 @@ def _back_projected(values: Array, brain: Array, views: Views) -> tuple[Array, A
 
 
 def _with_mirror_images(sums: Array, weights: Array, mean: Image) -> tuple[Array, Array]:
-    """Add what the mirrored scans would: of a symmetric template, they leave mirrored residuals."""
+    """Add the mirrored scans' sums. In a symmetric template these are the sums' mirror images."""
     filled, size = mean.brain > 0, mean.oriented.shape[3]
     rows = np.cumsum(filled).reshape(filled.shape) - 1
     opposite = np.flip(rows, lateral_axis(mean.grid))[filled]

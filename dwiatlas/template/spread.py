@@ -1,4 +1,4 @@
-"""Where a template's scans have data, and how far they scatter about it."""
+"""Maps of where a template's scans have data, and of how far they scatter about it."""
 
 import numpy as np
 
@@ -33,11 +33,6 @@ class Spread:
         self.sums["whole"] += weight
         self.sums["covered"][image.known > 0] += weight
         self.sums["scatter"] += weight * image.known * squared_error(image, self._reference)
-
-    def merge(self, sums: dict[str, Array]) -> None:
-        """Add the `sums` of other images."""
-        for name, total in self.sums.items():
-            total += sums[name]
 
     def maps(self) -> dict[str, Array]:
         """Return "coverage", the share of the weight with data, and "variability", an RMS error."""

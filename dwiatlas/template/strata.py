@@ -5,14 +5,14 @@ import re
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from dwiatlas.compute.arrays import Array
-from dwiatlas.errors import InputError
+from dwiatlas.errors import InputError, first_few
 from dwiatlas.template.regression import LocalLine, candidate_widths
 
 _MOST_CODES = 6
@@ -20,7 +20,7 @@ _MOST_UNASKED = 24  # More categories than this are more likely dates or names.
 _MOST_NAMED = 8
 _LONGEST_LABEL = 100  # In bytes. A folder's name has two, and may be 255 long.
 _MANY_SUBJECTS = 30
-# The sum of the weights' sizes. Above this, a template is mostly a difference between scans.
+# The largest sum of absolute weights. Above this, a template is mostly a difference between scans.
 _MOST_LEVERAGE = 2.0
 
 
@@ -31,7 +31,7 @@ class Stratum:
     Attributes
     ----------
     name : str
-        Its folder's, such as "age-35".
+        The name of its folder, such as "age-35".
     column, value : str
         The covariate's name, and the stratum's category or its number as text.
     line : LocalLine
@@ -39,9 +39,9 @@ class Stratum:
     width : float or None
         The s.d. of the kernel; None for a category.
     subjects : int
-        How many have any weight.
+        The number of subjects that have any weight.
     effective_subjects : float
-        How many, with equal weights, would give a mean that is as precise.
+        The number of equally weighted subjects whose mean would be as precise.
     """
 
     name: str
@@ -65,11 +65,11 @@ class Covariate:
     Attributes
     ----------
     name : str
-        The column's.
+        The column's name.
     texts : (scans,) array of str
         The values, with each number spelt in one way.
     subjects : (scans,) array of int
-        The same for the scans of one subject.
+        A label that the scans of one subject share.
     shares : (scans,) array
         Each scan's part of its subject's weight. With some visits left out, they sum to under 1.
     subject_weights : (scans,) array
@@ -125,7 +125,7 @@ class Covariate:
             numeric = np.isfinite(self.numbers).all()
             raise InputError(
                 f"no scan has the {self.name} {unknown[0]!r}; the categories are "
-                + listing(map(repr, present))
+                + first_few(map(repr, present), _MOST_NAMED)
                 + (". If the numbers are a quantity, give --continuous" if numeric else "")
             )
         labels = _distinct_labels(present)
@@ -189,19 +189,16 @@ def number_of(text: str) -> float:
     return float(text) if is_number else math.nan
 
 
-def listing(names: Iterable[str]) -> str:
-    """Join the first few names for a message, and count the rest."""
-    every = list(names)
-    more = f" and {len(every) - _MOST_NAMED} more" if len(every) > _MOST_NAMED else ""
-    return ", ".join(every[:_MOST_NAMED]) + more
-
-
 def _leverage(line: LocalLine) -> float:
+    """Sum the absolute weights. That is 1 for a mean, and grows with extrapolation."""
     return float(np.abs(line.weights).sum())
 
 
 def _spelling(text: str) -> str:
-    """So that "1", "01" and "1.0" are one value, and so are two encodings of an accent."""
+    """Normalise a value's spelling, so that "1", "01" and "1.0" are one value.
+
+    Two encodings of an accent become one too.
+    """
     number = number_of(text := text.strip())
     return unicodedata.normalize("NFC", text) if math.isnan(number) else f"{number + 0:.15g}"
 
@@ -211,7 +208,7 @@ def _natural_order(text: str) -> tuple[float, str]:
 
 
 def _label(text: str) -> str:
-    """The text with only what any file system and shell take as it is.
+    """Reduce a text to the characters that any file system and shell take without quoting.
 
     Examples
     --------
@@ -223,7 +220,10 @@ def _label(text: str) -> str:
 
 
 def _distinct_labels(texts: Sequence[str]) -> dict[str, str]:
-    """Labels that would be one folder, if only where case is ignored, each get a checksum."""
+    """Return each text's `_label`, with a checksum wherever two would name the same folder.
+
+    Some file systems ignore case, so labels that differ only in case get one too.
+    """
     labels = {text: _label(text) for text in texts}
     counts = Counter(label.casefold() for label in labels.values())
     return {

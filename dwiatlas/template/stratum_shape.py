@@ -25,7 +25,7 @@ class Shape:
     Attributes
     ----------
     grid : Grid
-        The atlas's.
+        The atlas's grid.
     log_stretch : (3, 3) array
         The logarithm of the symmetric matrix S, which holds the head's size and proportions.
     velocity : (X, Y, Z, 3) array
@@ -83,13 +83,16 @@ class Shape:
 
 
 def shape_features(warp: Warp, brain: Array) -> Array:
-    """Sum up a scan's shape by its log Jacobian at a few thousand voxels of the atlas's `brain`."""
+    """Summarise a scan's shape by its log Jacobian at a few thousand voxels of `brain`."""
     volumes = warp.determinants()[brain]
     return np.log(volumes[:: 1 + len(volumes) // _MOST_FEATURES].clip(1e-3))
 
 
 def _holding(grid: Grid, brain: Array, points: Array) -> Grid:
-    """Extend a grid by whole voxels, until `points` have as much room as needed or `brain` had."""
+    """Extend a grid by whole voxels, until `points` have a margin around them.
+
+    The margin is `_MARGIN_VOXELS`, or that of the mask `brain` if it has less.
+    """
     before, after = np.argwhere(brain), np.rint(moved(grid.to_voxels, points)).astype(int)
     last = np.array(grid.shape) - 1
     low = after.min(axis=0) - before.min(axis=0).clip(max=_MARGIN_VOXELS)

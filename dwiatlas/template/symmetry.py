@@ -24,12 +24,12 @@ from dwiatlas.sphere.rotation import finite_strain
 
 
 def lateral_axis(grid: Grid) -> int:
-    """The voxel axis that runs nearest to left and right."""
+    """Return the voxel axis that runs nearest to left and right."""
     return int(np.argmax(np.abs(grid.affine[0, :3]) / grid.spacing))
 
 
 def mirror_of(grid: Grid) -> Array:
-    """The 4x4 map of world points that reverses a grid's `lateral_axis`.
+    """Return the 4x4 map of world points that reverses a grid's `lateral_axis`.
 
     Examples
     --------
@@ -43,7 +43,7 @@ def mirror_of(grid: Grid) -> Array:
 
 
 def mirrored(warp: Warp) -> Warp:
-    """The warp that puts a scan's left hemisphere on the template's right."""
+    """Return the warp that puts a scan's left hemisphere on the template's right."""
     mirror, q_map = mirror_of(warp.grid), warp.q_map
     return warp.after(
         Warp(warp.grid, mirror, q_map=q_map and QMap.of_affine(q_map.grid, q_map.reach, mirror))
@@ -51,19 +51,19 @@ def mirrored(warp: Warp) -> Warp:
 
 
 def symmetric_field(field: Array, grid: Grid) -> Array:
-    """The mean of a velocity field, (X, Y, Z, 3), and its mirror image."""
+    """Average a velocity field, (X, Y, Z, 3), with its mirror image."""
     return (field + np.flip(field, lateral_axis(grid)) @ dense(mirror_of(grid)[:3, :3].T)) / 2
 
 
 def symmetric_values(values: Array, grid: Grid) -> Array:
-    """The mean of a map, (X, Y, Z, ...), whose values have no orientation, and its mirror image."""
+    """Average a map, (X, Y, Z, ...), whose values have no orientation, with its mirror image."""
     return (values + np.flip(values, lateral_axis(grid))) / 2
 
 
 def symmetric_image(image: Image) -> Image:
-    """The mean of an SH or scalar image and its mirror image.
+    """Average an SH or scalar image with its mirror image.
 
-    It takes out what asymmetry rounding, or a model's own directions, left in a template.
+    This removes the asymmetry that rounding, or a model's own directions, left in a template.
     """
     grid, channels = image.grid, image.oriented.shape[3]
     other = np.flip(image.oriented, lateral_axis(grid)).reshape(-1, channels)
@@ -103,7 +103,7 @@ def midplane(template: Image) -> tuple[Array, Array]:
 
 
 def onto_midplane(normal: Array, point: Array, wanted_normal: Array, wanted_point: Array) -> Array:
-    """The least rigid map that takes a wanted plane onto a template's `midplane`.
+    """Find the smallest rigid map that takes a wanted plane onto a template's `midplane`.
 
     Each plane is a unit normal and one of its points. The result is a 4x4 pull-back.
     """

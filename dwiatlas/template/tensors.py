@@ -33,12 +33,12 @@ def warped_log_tensors(scan: Image, warp: Warp) -> dict[str, Array]:
 
 
 def without_tensors(image: Image) -> Image:
-    """The image without its `LOG_TENSOR`."""
+    """Return the image without its `LOG_TENSOR` maps."""
     return replace(image, scalars={k: v for k, v in image.scalars.items() if k not in LOG_TENSOR})
 
 
 def mean_tensors(average: Image, mask: Array) -> Array | None:
-    """The tensors of an average of `warped_log_tensors`, or None if its scans had none.
+    """Return the tensors of an average of `warped_log_tensors`, or None if its scans had none.
 
     Returns
     -------

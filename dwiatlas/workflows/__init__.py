@@ -1,8 +1,8 @@
 """The graphs. Each `init_*_wf` returns a Nipype workflow that a larger one can embed."""
 
+from dwiatlas.cohort.listing import read_cohort
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.loading import load_settings
-from dwiatlas.io.cohort import read_cohort
-from dwiatlas.io.scan import Scan
 from dwiatlas.workflows.atlas import init_add_wf, init_atlas_wf
 from dwiatlas.workflows.pair import init_pair_wf
 

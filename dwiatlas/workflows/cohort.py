@@ -1,12 +1,21 @@
-"""Routes between scans and subjects. A subject counts once, however many scans it has."""
+"""Bookkeeping between scans and subjects. A subject counts once, however many scans it has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
-from dwiatlas.io.scan import Scan, visit_weights
+from dwiatlas.cohort.scan import Scan, visit_weights
+from dwiatlas.nodes.missing import SKIPPED, Failure, Missing, first_missing, no_scan_left
 from dwiatlas.nodes.results import Values
-from dwiatlas.nodes.values import SKIPPED, Failure, Missing
-from dwiatlas.workflows.rounds import Member, TemplateState, by_name, no_scan_left
+from dwiatlas.report.verdicts import LeftOut, Screening
+from dwiatlas.stages.step import bookkeeping
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faulty(Failure):
+    """A scan that was read and fitted, and is left out for a fault."""
+
+    left_out: LeftOut
 
 
 @dataclass(frozen=True)
@@ -15,13 +24,13 @@ class Visit:
 
     Attributes
     ----------
-    image, features
-        From its reconstruction, and from `ExtractFeatures`.
-    weight
+    image, features : str
+        Its compact files.
+    weight : float
         Its part of its subject's weight.
-    warp
+    warp : str or None
         Into its subject's template, if there is one.
-    retried
+    retried : bool
         Whether it had to be aligned to that a second time.
     """
 
@@ -34,179 +43,175 @@ class Visit:
 
 @dataclass(frozen=True)
 class Subject:
-    """A subject's scans by name; and its own template, if any, as `features` and as an `image`."""
+    """A subject, with what is known of it so far.
+
+    Attributes
+    ----------
+    visits : dict of Visit
+        Its scans, by name.
+    image, features : str or None
+        Its own template, if it has several scans.
+    warp : str or None
+        From that template, or from its only scan, into the cohort's.
+    retried : bool
+        Whether it had to be aligned to the cohort's a second time.
+    failure : Failure or None
+        Why it is left out, if it is.
+    """
 
     visits: dict[str, Visit]
-    features: str | None = None
     image: str | None = None
+    features: str | None = None
+    warp: str | None = None
+    retried: bool = False
     failure: Failure | None = None
 
     @property
     def weight(self) -> float:
-        """In the cohort's template. A subject of weight 0 is registered to it afterwards."""
+        """Its weight in the cohort's template. With 0, it is registered to that afterwards."""
         return sum(visit.weight for visit in self.visits.values())
 
-    def as_member(self, name: str) -> Member:
-        """What the cohort's rounds register: its template, or else its only scan."""
-        if self.features:
-            return Member(name, self.features, self.weight)
-        ((scan, visit),) = self.visits.items()
-        return Member(scan, visit.features, self.weight)
+
+Subjects = dict[str, Subject]
 
 
-@dataclass(frozen=True)
-class Placement:
-    """How a scan gets into the template: by `session_warp`, if it has one, and then by `warp`.
-
-    The first of a subject's several scans also holds the `subject_template` that lies between them.
-    """
-
-    warp: str
-    session_warp: str | None
-    weight: float
-    retried: bool
-    subject_template: str | None = None
-
-
-def gather_responses(responses: list[str | Failure]) -> Values:
-    """The inputs of `PoolResponses`."""
-    return {"responses": list(survivors(dict(enumerate(responses))).values())}
-
-
+@bookkeeping("subjects", "failed")
 def group_by_subject(
-    scans: dict[str, Scan],
-    planned: dict[str, list[str]],
-    names: list[str | Missing],
-    images: list[str | Missing],
-    features: list[str | Missing],
+    scans: Mapping[str, Scan],
+    planned: Mapping[str, Sequence[str]],
+    screening: Screening,
+    names: list[str],
+    images: list,
+    features: list,
+    measures: list,
 ) -> Values:
-    """The `subjects` and the `failed` scans, whose weight goes to their subjects' other scans."""
-    image_of, features_of = by_name(names, images), survivors(by_name(names, features))
+    """Gather the scans by subject, without those that `failed` or have a fault.
+
+    Such a scan's weight goes to its subject's other scans.
+    """
+    image_of, features_of = by_name(names, images), by_name(names, features)
+    failed = {name: result for name, result in features_of.items() if isinstance(result, Missing)}
+    for each in screening.left_out([row for row in measures if isinstance(row, dict)], len(names)):
+        failed[each.scan] = Faulty(each.cause, left_out=replace(each, record=image_of[each.scan]))
+    if len(failed) == len(names):
+        raise no_scan_left("every scan failed:", failed.values())
     subjects = {}
     for subject, own_scans in sorted(planned.items()):
-        weights = visit_weights([scans[name] for name in own_scans if name in features_of])
+        weights = visit_weights([scans[name] for name in own_scans if name not in failed])
         visits = {name: Visit(image_of[name], features_of[name], w) for name, w in weights.items()}
         if visits:
             subjects[subject] = Subject(visits)
-    failed = {name: v for name, v in by_name(names, features).items() if name not in features_of}
     return {"subjects": subjects, "failed": failed}
 
 
-def each_subject(subjects: dict[str, Subject], subject: str) -> Values | Missing:
-    """A subject's scans as the members of its own template, if it still has several."""
+@bookkeeping("name", "visits", "images", "weights")
+def each_revisited(subjects: Subjects, subject: str) -> Values | Missing:
+    """Pick a subject's scans with their weights in its own template, if it still has several."""
     visits = subjects[subject].visits if subject in subjects else {}
     if len(visits) < 2:
         return SKIPPED
-    total = subjects[subject].weight
-    weights = {
-        name: visit.weight / total if total else 1 / len(visits) for name, visit in visits.items()
+    total, images = subjects[subject].weight, [visit.image for visit in visits.values()]
+    weights = [visit.weight / total if total else 1 / len(visits) for visit in visits.values()]
+    return {"name": subject, "visits": visits, "images": images, "weights": weights}
+
+
+@bookkeeping("name", "features", "weight")
+def each_visit(visits: dict[str, Visit], weights: list[float], visit: str) -> Values | Missing:
+    """Pick a subject's scan by its number, from 1. It has fewer than planned if some failed."""
+    if (index := int(visit) - 1) >= len(visits):
+        return SKIPPED
+    name = list(visits)[index]
+    return {"name": name, "features": visits[name].features, "weight": weights[index]}
+
+
+@bookkeeping("visits", "warps")
+def gather_visits(
+    visits: dict[str, Visit], names: list, warps: list, retried: list | None = None
+) -> Values | Missing:
+    """Give a subject's scans their warps into its template. If one failed, the subject has."""
+    warp_of, again = by_name(names, warps), by_name(names, retried or [False] * len(names))
+    return first_missing(warp_of.values()) or {
+        "visits": {n: replace(v, warp=warp_of[n], retried=again[n]) for n, v in visits.items()},
+        "warps": [warp_of[name] for name in visits],
     }
-    members = {
-        str(number): Member(name, visit.features, weights[name])
-        for number, (name, visit) in enumerate(visits.items(), 1)
-    }
-    images = [visit.image for visit in visits.values()]
-    return {
-        "name": subject,
-        "visits": visits,
-        "members": members,
-        "images": images,
-        "weights": weights,
-    }
 
 
-def visit_warps(state: TemplateState) -> Values | Missing:
-    """The scans' warps into their subject's template. If one scan failed there, the subject has."""
-    if state.failed:
-        return next(iter(state.failed.values()))
-    return {"warps": [member.warp for member in state.members.values()]}
-
-
-def gather_subjects(
-    names: list[str | Missing],
-    visits: list[dict[str, Visit] | Missing],
-    states: list[TemplateState | Missing],
-    features: list[str | Missing],
-    images: list[str | Missing],
+@bookkeeping("updated")
+def gather_revisited(
+    subjects: Subjects, names: list, visits: list, images: list, features: list
 ) -> Values:
-    """The `subjects` that were iterated over, with their templates."""
-    image_of = by_name(names, images)
-    visits_of, state_of, updated = by_name(names, visits), by_name(names, states), {}
-    for name, template in by_name(names, features).items():
+    """Give the subjects with several scans their own templates."""
+    updated = {}
+    for name, own, image, template in zip(names, visits, images, features, strict=True):
         if isinstance(template, Failure):
-            updated[name] = Subject(visits_of[name], failure=template)
-            continue
-        state, before = state_of[name], visits_of[name]
-        warped = {
-            scan.name: replace(
-                before[scan.name], warp=scan.warp, retried=scan.name in state.retried
-            )
-            for scan in state.members.values()
-        }
-        updated[name] = Subject(warped, template, image_of[name])
-    return {"subjects": updated}
+            updated[name] = replace(subjects[name], failure=template)
+        elif not isinstance(template, Missing):
+            updated[name] = Subject(own, image, template)
+    return {"updated": updated}
 
 
-def cohort_members(
-    subjects: dict[str, Subject], failed: dict[str, Failure], averaged: bool, **updated: dict
+@bookkeeping("subjects")
+def merge_subjects(
+    subjects: Subjects, failed: Mapping[str, Failure], averaged: bool, **updated: Subjects
 ) -> Values:
-    """All `subjects`, with the `updated` ones; and the `members` of the cohort's template."""
+    """Put the `updated` subjects among the others. If they are `averaged`, one must have weight."""
     for group in updated.values():
         subjects = subjects | group
-    members = {
-        name: subject.as_member(name)
-        for name, subject in subjects.items()
-        if subject.weight and not subject.failure
-    }
-    if averaged and not members:
-        failures = [*failed.values(), *(s.failure for s in subjects.values() if s.failure)]
+    if averaged and not any(each.weight and not each.failure for each in subjects.values()):
+        failures = [*failed.values(), *(each.failure for each in subjects.values())]
         raise no_scan_left("no scan with a weight above 0 is left", failures)
-    return {"subjects": subjects, "members": members}
+    return {"subjects": subjects}
 
 
-def each_unweighted(subjects: dict[str, Subject], subject: str) -> Values | Missing:
-    """The features of a subject that took no part in the template."""
+@bookkeeping("name", "features", "weight")
+def each_subject(subjects: Subjects, subject: str, weighted: bool) -> Values | Missing:
+    """Pick a subject's features, if it has weight; or with `weighted=False`, if it has none."""
     picked = subjects.get(subject)
-    if picked is None or picked.weight or picked.failure:
+    if picked is None or picked.failure or bool(picked.weight) != weighted:
         return SKIPPED
-    return {"name": subject, "features": picked.as_member(subject).features}
+    features = picked.features or next(iter(picked.visits.values())).features
+    return {"name": subject, "features": features, "weight": picked.weight}
 
 
-def gather_warps(names: list[str | Missing], warps: list[str | Missing]) -> Values:
-    """The `warps` of the subjects that took no part in the template, by name."""
-    return {"warps": by_name(names, warps)}
-
-
-def place_scans(
-    subjects: dict[str, Subject],
-    failed: dict[str, Failure],
-    state: TemplateState | None = None,
-    later_warps: Mapping[str, str | Failure] = {},
+@bookkeeping("updated")
+def gather_warps(
+    subjects: Subjects, names: list, warps: list, retried: list | None = None
 ) -> Values:
-    """The `placements` of all scans by name, or why a scan has none."""
-    warps: dict[str, str | Failure | None] = dict(later_warps)
-    retried = set()
-    if state:
-        warps |= {name: member.warp for name, member in state.members.items()} | state.failed
-        retried = {name for name, member in state.members.items() if member.name in state.retried}
-    placements: dict[str, Placement | Failure] = dict(failed)
-    for name, subject in subjects.items():
-        warp = subject.failure or warps[name]
-        assert warp
-        for scan, visit in subject.visits.items():
-            if isinstance(warp, Failure):
-                placements[scan] = warp
-            else:
-                again = visit.retried or name in retried
-                own = subject.image if scan == min(subject.visits) else None
-                placements[scan] = Placement(warp, visit.warp, visit.weight, again, own)
-    return {"placements": placements}
+    """Give subjects their warps into the cohort's template, or the failures that they met."""
+    again, updated = by_name(names, retried or [False] * len(names)), {}
+    for name, warp in by_name(names, warps).items():
+        if isinstance(warp, Failure):
+            updated[name] = replace(subjects[name], failure=warp)
+        else:
+            updated[name] = replace(subjects[name], warp=warp, retried=again[name])
+    return {"updated": updated}
 
 
-def survivors(results: Mapping) -> dict:
-    """The results that are not failures. It is an error if there are none."""
-    found = {key: result for key, result in results.items() if not isinstance(result, Missing)}
-    if not found:
-        failures = (result for result in results.values() if isinstance(result, Failure))
-        raise no_scan_left("every scan failed:", failures)
-    return found
+@bookkeeping(
+    "warp", "session_warp", "weight", "retried", "counted_image", "subject_image"
+)  # fmt: skip
+def place_scan(
+    subjects: Subjects, failed: Mapping[str, Failure], name: str, subject: str
+) -> Values | Missing:
+    """Pick one scan's warps and weight, or the failure that left it out.
+
+    `counted_image` is its image if it has weight. `subject_image` is its subject's own template,
+    for only one of that subject's scans.
+    """
+    if failure := failed.get(name) or subjects[subject].failure:
+        return failure
+    own, visit = subjects[subject], subjects[subject].visits[name]
+    return {
+        "warp": own.warp,
+        "session_warp": visit.warp,
+        "weight": visit.weight,
+        "retried": visit.retried or own.retried,
+        "counted_image": visit.image if visit.weight else SKIPPED,
+        "subject_image": own.image if own.image and name == min(own.visits) else SKIPPED,
+    }
+
+
+def by_name(names: list, values: Any) -> dict:
+    """Key joined values by the names that were joined with them, less those that were skipped."""
+    pairs = zip(names, values, strict=True)
+    return {name: value for name, value in pairs if not isinstance(name, Missing)}

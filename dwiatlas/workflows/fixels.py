@@ -1,31 +1,33 @@
 """From a finished atlas to fixel directories and their designs."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from nipype.pipeline.engine import Workflow
 
+from dwiatlas.atlas.design import observations
+from dwiatlas.atlas.fixels import stored_directory
+from dwiatlas.atlas.frame import Frame
+from dwiatlas.atlas.measured_scans import MeasuredScans
+from dwiatlas.atlas.names import CONFIG
+from dwiatlas.cohort.covariate_values import ANY_UNIT, require_possible
+from dwiatlas.cohort.covariates import Covariates, overlaid
+from dwiatlas.cohort.identifying import shareable
+from dwiatlas.configs.covariate_names import plain_name, role_of
 from dwiatlas.configs.loading import load_settings
-from dwiatlas.errors import InputError
+from dwiatlas.configs.settings import FixelSettings
+from dwiatlas.errors import InputError, first_few
 from dwiatlas.fixels.design import SESSION, designs
-from dwiatlas.interfaces.fixels import MeasureFixels, SegmentTemplate, WriteDesigns
-from dwiatlas.io.design import observations
-from dwiatlas.io.fixels import TEMPLATE_FILES, read_fixels, stored_directory
-from dwiatlas.io.stored import Frame
+from dwiatlas.fixels.visits import unlisted_sessions
+from dwiatlas.io.fixels import FIXEL_FILES, read_fixels
 from dwiatlas.methods import method_for
-from dwiatlas.nodes.factory import NodeFactory
+from dwiatlas.nodes.factory import NodeFactory, bookkeeping_node
+from dwiatlas.nodes.missing import Failure, Missing, no_scan_left
 from dwiatlas.nodes.results import Values
-from dwiatlas.nodes.routes import GatherNode, RouteNode
-from dwiatlas.nodes.values import SKIPPED, Failure, Missing
-from dwiatlas.nodes.wiring import new_workflow, ports, same
-from dwiatlas.workflows.cohort import survivors
-from dwiatlas.workflows.rounds import by_name
+from dwiatlas.nodes.wiring import connect, identity_node, new_workflow
+from dwiatlas.stages.fixels import measure_fixels, segment_template, write_designs
+from dwiatlas.stages.step import bookkeeping
+from dwiatlas.workflows.cohort import by_name
 from dwiatlas.workflows.study import Study
-
-FROM_ATLAS = "template", "template_mask", "forward_warps", "qc", "files", "warnings"
-"""The inputs that are the outputs of `init_outputs_wf`."""
-EXTENDED = "files", "warnings"
-"""Those of them that are passed on, with more in them."""
 
 
 def init_fixels_wf(
@@ -38,21 +40,24 @@ def init_fixels_wf(
     nodes
         Makes the nodes that run once.
     study
-        If its target is a finished atlas with fixels, those are used.
+        If its target is a finished atlas with fixels, those are used, and its scans join the
+        designs.
     joinsource
         The node upstream that iterates over the scans.
 
     Inputs
     ------
-    name, image
+    name, image, forward_warp, scores
         Of each scan.
-    template, template_mask, forward_warps, qc, files, warnings
-        From `init_outputs_wf`.
+    template_file, mask_file
+        Of the atlas.
 
     Outputs
     -------
-    files, warnings
-        Those that came in, and the fixels'.
+    scan_files
+        Of each scan.
+    template_files, design_files, warnings, designs
+        Of the cohort.
 
     Raises
     ------
@@ -61,72 +66,57 @@ def init_fixels_wf(
         damaged or of another threshold.
     """
     _require_fods(study)
-    _require_columns(study)
+    stored, earlier = _stored_files(study), _earlier_scans(study)
+    given = {str(scan): scan.covariates for scan in study.scans}
+    every = overlaid(earlier.covariates, study.kept.covariates(study.covariates_file), given)
+    covariates = shareable(dict(sorted(every.items())), study.settings)[0]
+    if isinstance(study.target, Frame) or earlier.rows:
+        # The columns may be the atlas's choice, which added scans alone cannot be held to.
+        _require_columns(covariates, list(every[str(study.scans[0])]), study.settings.fixels)
+    if isinstance(study.target, Frame):
+        _require_sessions(study)
     workflow = new_workflow(name)
-    inputnode = ports("inputnode", "name", "image", *FROM_ATLAS)
-    outputnode = ports("outputnode", *EXTENDED)
-
-    segment = nodes(SegmentTemplate(stored=_stored_files(study)), "segment", cost="resample")
-    warp = RouteNode(scan_warp, ["forward_warp"], order=list(map(str, study.scans)))
-    measure = nodes.for_each_of(len(study.scans))(MeasureFixels(), "measure", cost="resample")
-    gather = GatherNode(
-        gather_measures, ["coverages", "files", "warnings"],
-        joinsource, ["names", "warps", "coverages", "files"],
+    inputnode = identity_node(
+        "inputnode", "name", "image", "forward_warp", "scores", "template_file", "mask_file"
+    )
+    outputnode = identity_node(
+        "outputnode", "scan_files", "template_files", "design_files", "warnings", "designs"
+    )
+    segment = nodes(segment_template, "segment", cost="resample", stored=stored)
+    measure = nodes.for_each_of(len(study.scans))(measure_fixels, "measure", cost="resample")
+    gather = bookkeeping_node(gather_coverages).joining(joinsource, "names", "coverages", "scores")
+    design = nodes(
+        write_designs, "design", covariates=covariates, earlier=earlier.rows,
+        earlier_files=earlier.files, remarks=earlier.warnings, kept=study.kept,
+        site_columns=study.site_columns,
     )  # fmt: skip
-    design = nodes(WriteDesigns(covariates=study.covariates), "design")
-    files = RouteNode(joined_lists, ["joined"], name="files")
-    warnings = RouteNode(joined_lists, ["joined"], name="warnings")
-    workflow.connect([
-        (inputnode, segment, [("template", "template_file"), ("template_mask", "mask_file")]),
-        (inputnode, warp, same("name", "forward_warps")),
-        (inputnode, measure, same("image")),
-        (warp, measure, same("forward_warp")),
-        (segment, measure, same("fixels")),
-        (inputnode, gather, [("name", "names")]),
-        (warp, gather, [("forward_warp", "warps")]),
-        (measure, gather, [("coverage", "coverages"), ("files", "files")]),
-        (gather, design, same("coverages")),
-        (inputnode, design, same("qc")),
-        (inputnode, files, [("files", "atlas")]),
-        (segment, files, [("files", "template")]),
-        (gather, files, [("files", "scans")]),
-        (design, files, [("files", "designs")]),
-        (inputnode, warnings, [("warnings", "atlas")]),
-        (gather, warnings, [("warnings", "scans")]),
-        (design, warnings, [("warnings", "designs")]),
-        (files, outputnode, [("joined", "files")]),
-        (warnings, outputnode, [("joined", "warnings")]),
+    connect(workflow, [
+        (inputnode, segment, ["template_file", "mask_file"]),
+        (inputnode, measure, ["image", "forward_warp"]),
+        (segment, measure, ["fixels"]),
+        (measure, gather, [("coverage", "coverages")]),
+        (inputnode, gather, [("name", "names"), "scores"]),
+        (gather, design, ["coverages", "scores", "failed"]),
+        (measure, outputnode, [("files", "scan_files")]),
+        (segment, outputnode, [("files", "template_files")]),
+        (design, outputnode, [("files", "design_files"), "warnings", "designs"]),
     ])  # fmt: skip
     return workflow
 
 
-def scan_warp(order: list[str], forward_warps: list[str | None], name: str) -> Values | Missing:
-    """Pick one scan's warp. A scan that was left out of the atlas has none."""
-    warp = forward_warps[order.index(name)]
-    return {"forward_warp": warp} if warp else SKIPPED
-
-
-def gather_measures(names: list, warps: list, coverages: list, files: list) -> Values:
-    """The inputs of `WriteDesigns`, the scans' files, and a warning of each that failed here."""
-    warp_of, files_of = by_name(names, warps), by_name(names, files)
-    results = {n: c for n, c in by_name(names, coverages).items() if warp_of[n] != SKIPPED}
-    measured = survivors(results)
+@bookkeeping("coverages", "scores", "failed")
+def gather_coverages(names: list, coverages: list, scores: list) -> Values:
+    """Gather the scans that are in the atlas, and say why any could not be measured at fixels."""
+    coverage_of, scores_of = by_name(names, coverages), by_name(names, scores)
+    scored = sorted(name for name, own in scores_of.items() if not isinstance(own, Missing))
+    failed = {n: coverage_of[n].cause for n in scored if isinstance(coverage_of[n], Failure)}
+    if len(failed) == len(scored):
+        raise no_scan_left("every scan failed:", [*scores, *coverages])
     return {
-        "coverages": list(measured.values()),
-        "files": [file for name in measured for file in files_of[name]],
-        "warnings": [
-            f"{name} was left out of fixels/: {result.cause}"
-            for name, result in results.items()
-            if isinstance(result, Failure)
-        ],
+        "coverages": [coverage_of[name] for name in scored if name not in failed],
+        "scores": [scores_of[name] for name in scored],
+        "failed": failed,
     }
-
-
-def joined_lists(
-    atlas: Sequence[str], scans: Sequence[str], designs: Sequence[str], template: Sequence[str] = ()
-) -> Values:
-    """Put the stages' files, or their warnings, in one list."""
-    return {"joined": [*atlas, *template, *scans, *designs]}
 
 
 def _require_fods(study: Study) -> None:
@@ -145,38 +135,60 @@ def _require_fods(study: Study) -> None:
         )
 
 
-def _require_columns(study: Study) -> None:
-    """Not when adding scans: the columns may be the atlas's choice, which one scan cannot meet."""
-    chosen, covariates = study.settings.fixels.columns, study.covariates
-    if not chosen or not isinstance(study.target, Frame):
+def _require_columns(covariates: Covariates, names: list[str], chosen: FixelSettings) -> None:
+    """Refuse impossible values, and chosen columns that no design can test.
+
+    `names` are those of all the study's columns, the identifying ones too.
+    """
+    wanted = {plain_name(name): name for name in chosen.columns}
+    for column in next(iter(covariates.values())):
+        if plain_name(column) in wanted or role_of(column) in ("age", "sex"):
+            require_possible(column, {s: row[column] for s, row in covariates.items()}, ANY_UNIT)
+    if not wanted:
         return
-    known = [*next(iter(covariates.values())), SESSION]
-    if unknown := [column for column in chosen if column not in known]:
+    known = {plain_name(name): name for name in (*names, SESSION)}
+    if unknown := [name for key, name in wanted.items() if key not in known]:
         raise InputError(
-            f"fixels.columns: the study has no column {unknown[0]!r}, only {', '.join(known)}"
+            f"fixels.columns: the study has no column {unknown[0]!r}, only "
+            f"{first_few(known.values(), 20)}"
         )
-    found = designs(observations(list(covariates), covariates), chosen).values()
-    if not found:
-        raise InputError(f"fixels.columns: no scan has all of {', '.join(chosen)}")
-    for column in chosen:
-        if not any(column in design.used for design in found):
-            causes = (design.unused[column] for design in found if column in design.unused)
-            cause = next(causes, "no subject has two sessions")
+    found = designs(
+        observations(list(covariates), covariates), chosen.columns, chosen.session_order
+    )
+    for column in map(known.__getitem__, wanted):
+        if not any(column in design.used for design in found.made.values()):
+            causes = [each.unused[column] for each in found.made.values() if column in each.unused]
+            cause = [*causes, *found.lacking.values(), "no subject has two sessions"][0]
             raise InputError(f"fixels.columns: {column} cannot be used, as {cause}")
 
 
+def _require_sessions(study: Study) -> None:
+    """Refuse a declared order of sessions that leaves one out, as a misspelt label would."""
+    labels = (scan.session for scan in study.scans if scan.session)
+    declared = study.settings.fixels.session_order
+    if declared and (unlisted := unlisted_sessions(labels, declared)):
+        raise InputError(f"fixels.session_order: it does not list {first_few(unlisted)}")
+
+
+def _earlier_scans(study: Study) -> MeasuredScans:
+    """Return the scans of the atlas that the study's are added to, if they are."""
+    folders = [] if isinstance(study.target, Frame) else [study.target.atlas_folder]
+    added = set(map(str, [*study.scans, *study.kept.scans]))
+    return MeasuredScans.read(folders, added, study.covariates_file)
+
+
 def _stored_files(study: Study) -> list[Path]:
-    """The checked files of the fixels of the atlas that the scans are added to, if it has any."""
+    """Check and list the fixels of the atlas that the scans are added to, if it has any."""
     if isinstance(study.target, Frame):
         return []
-    atlas = study.target.image.parents[2]
+    atlas = study.target.atlas_folder
     if (directory := stored_directory(atlas)) is None:
         return []
-    threshold = load_settings(config=atlas / "config.toml").fixels.threshold
+    threshold = load_settings(config=atlas / CONFIG).fixels.threshold
     if threshold != study.settings.fixels.threshold:
         raise InputError(
             f"{directory}: these fixels were found with fixels.threshold={threshold:g}, "
             "which added scans must share"
         )
     read_fixels(directory, study.target.image)
-    return [directory / name for name in TEMPLATE_FILES]
+    return [directory / name for name in FIXEL_FILES]

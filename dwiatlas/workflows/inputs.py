@@ -1,22 +1,25 @@
-"""Routes from the graph's `inputnode` to each scan's files."""
+"""Bookkeeping from the graph's `inputnode` to each scan's files."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+from dwiatlas.cohort.scan import Scan
+from dwiatlas.cohort.scan_id import ScanId
 from dwiatlas.configs.settings import Settings
-from dwiatlas.errors import InputError
-from dwiatlas.interfaces.ordinary import require_dwi, scan_of
-from dwiatlas.io.cohort import problems_of, raise_all, settled
-from dwiatlas.io.scan import Scan
+from dwiatlas.errors import InputError, raise_all
+from dwiatlas.nodes.missing import SKIPPED, Failure
 from dwiatlas.nodes.results import Values
-from dwiatlas.nodes.values import SKIPPED, Failure
+from dwiatlas.prepare.checks import problems_of, settings_for_cohort
+from dwiatlas.stages.inputs import require_dwi, scan_of
+from dwiatlas.stages.step import bookkeeping
 
 FILE_LISTS = "dwi_files", "bval_files", "bvec_files", "grad_files", "mask_files"
 """The fields of `inputnode`."""
 
 
+@bookkeeping("scans", "table")
 def list_scans(
     planned: Sequence[Scan],
     files_known: bool,
@@ -47,30 +50,28 @@ def list_scans(
     sound = sorted((scan for scan in scans.values() if isinstance(scan, Scan)), key=str)
     if not sound or not settings.template.skip_failed:
         raise_all([scan.cause for scan in scans.values() if isinstance(scan, Failure)])
-    table = list(settled(settings, sound).fbf.table) if choose_table else None
+    table = list(settings_for_cohort(settings, sound).fbf.table) if choose_table else None
     return {"scans": scans, "table": table}
 
 
-def each_scan(scans: dict[str, Scan | Failure], scan: str) -> Values:
-    """Pick one scan's record, and list its files.
+@bookkeeping("name", "subject", "scan", "files", "maps", "unmasked_file", "lesion_file")
+def each_scan(scans: dict[str, Scan | Failure], scan: str, by_scan: bool = False) -> Values:
+    """Pick one scan, and take it apart for the nodes that need only some of it.
 
-    Its further maps go apart, so that a change to them reruns only the stage that reads them.
+    Its further `maps` go apart, so that a change to them reruns only the step that reads them. If
+    it has a mask of its own, `unmasked_file` is skipped, and so is the stage "mask". With `by_scan`
+    each scan counts as a `subject`.
     """
-    record = scans[scan]
-    if isinstance(record, Failure):
-        return {"name": scan, "scan": record, "files": record, "maps": record}
-    files = sorted(record.files, key=lambda path: path.name)
-    maps = {name: str(path) for name, path in record.maps.items()}
-    record = replace(record, maps={}, covariates={})
-    return {"name": scan, "scan": record, "files": list(map(str, files)), "maps": maps}
-
-
-def scan_files(scan: Scan) -> Values:
-    """Take a scan's record apart. A scan that comes with a mask skips the masking stage."""
-    return {
-        "in_file": str(scan.image),
-        "unmasked_file": SKIPPED if scan.mask else str(scan.image),
-        "given_mask": str(scan.mask) if scan.mask else SKIPPED,
+    picked, names = scans[scan], {"name": scan}
+    names["subject"] = scan if by_scan else ScanId.parse(scan).subject_name
+    if isinstance(picked, Failure):
+        return names | dict.fromkeys(["scan", "files", "maps", "unmasked_file"], picked)
+    return names | {
+        "scan": replace(picked, maps={}, covariates={}),
+        "files": list(map(str, sorted(picked.files, key=lambda path: path.name))),
+        "maps": {name: str(path) for name, path in picked.maps.items()},
+        "lesion_file": str(picked.lesion) if picked.lesion and not picked.lesion_drawn_on else None,
+        "unmasked_file": SKIPPED if picked.mask else str(picked.image),
     }
 
 
@@ -86,12 +87,12 @@ def _one_for_each(scans: Sequence[Scan], field: str, file_lists: Values) -> Sequ
 def _with_files(
     scan: Scan, files_known: bool, dwi: Any, bval: Any, bvec: Any, grad: Any, mask: Any
 ) -> Scan:
-    """What arrives for a scan takes the place of what was planned. None stands for no file."""
+    """Put the files that arrived for a scan in place of those planned. None stands for no file."""
     if not dwi and not files_known:
         raise InputError(f"inputnode.dwi_files has no file for {scan}")
     if dwi or bval or bvec or grad:
         if files_known and not scan.is_dwi:
-            raise InputError(f"{scan.image}: a ready SH image cannot be given DWI files")
+            raise InputError(f"{scan.image}: a precomputed SH image cannot be given DWI files")
         arrived = scan_of(dwi or scan.image, None, bval, bvec, grad)
         if not arrived.image.is_file():
             raise InputError(f"{arrived.image}: no such file")

@@ -1,23 +1,26 @@
-"""One registration."""
+"""The graph of one registration."""
 
 from nipype.interfaces.utility import Merge
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.settings import Settings
-from dwiatlas.interfaces import PoolResponses, RegisterPair, WritePair
-from dwiatlas.interfaces.pair import as_pair
-from dwiatlas.io.cohort import settled
-from dwiatlas.io.scan import Scan
+from dwiatlas.interfaces.registration import registration_for
 from dwiatlas.nodes.costs import Costs
-from dwiatlas.nodes.factory import NodeFactory
-from dwiatlas.nodes.wiring import new_workflow, ports, same
-from dwiatlas.workflows.scalar import init_read_wf
-from dwiatlas.workflows.scan import (
-    PREPARED,
-    init_prepare_wf,
-    init_reconstruct_wf,
-    uses_responses,
-)
+from dwiatlas.nodes.factory import NodeFactory, bookkeeping_node
+from dwiatlas.nodes.results import Values
+from dwiatlas.nodes.wiring import connect, identity_node, new_workflow
+from dwiatlas.prepare.checks import settings_for_cohort
+from dwiatlas.stages.inputs import GRADIENT_FIELDS
+from dwiatlas.stages.pair import as_pair
+from dwiatlas.stages.responses import cohort_responses
+from dwiatlas.stages.scan_image import import_image
+from dwiatlas.stages.step import bookkeeping
+from dwiatlas.workflows.inputs import each_scan
+from dwiatlas.workflows.replacement import Replacements, with_all_settings
+from dwiatlas.workflows.scan import PREPARED, init_prepare_wf, init_reconstruct_wf, uses_responses
+
+_RESULTS = "forward_warp", "inverse_warp", "warped_file", *GRADIENT_FIELDS
 
 
 def init_pair_wf(
@@ -35,7 +38,7 @@ def init_pair_wf(
     Parameters
     ----------
     moving, fixed : Scan
-        Each a DWI series, a ready SH image or a scalar image.
+        Each a DWI series, a precomputed SH image or a scalar image.
     settings : Settings, optional
         From `load_settings`.
     nprocs : int
@@ -61,35 +64,44 @@ def init_pair_wf(
     True
     """
     scans = dict(zip(("moving", "fixed"), as_pair(moving, fixed), strict=True))
-    settings = settled(settings or Settings(), [*scans.values()])
+    settings = settings_for_cohort(settings or Settings(), [*scans.values()])
     nodes = NodeFactory(settings, Costs.of([*scans.values()], settings), nprocs)
-    workflow, with_responses = new_workflow(name), uses_responses(nodes, {})
-    register = nodes(RegisterPair(), "register")
-    write = nodes(WritePair(scan=scans["moving"]), "write")
-    merge, pool = nodes(Merge(2), "merge"), nodes(PoolResponses(), "pool_responses")
+    workflow, ours = new_workflow(name), Replacements()
+    register = nodes(with_all_settings(registration_for(settings.method)(), settings), "register")
+    files = bookkeeping_node(_list_files, "files")
+    outputnode = identity_node("outputnode", "files", "warnings")
+    pool = nodes(cohort_responses, "pool_responses")
+    lists = {field: nodes(Merge(2), f"all_{field}") for field in ("responses", "measures")}
+
     for number, (role, scan) in enumerate(scans.items(), 1):
+        picked = bookkeeping_node(each_scan, role, scans={str(scan): scan}, scan=str(scan))
+        image: Node | Workflow = nodes(import_image, f"read_{role}")
         if scan.is_dwi:
-            prepare = init_prepare_wf(
-                nodes=nodes, stages={}, with_responses=with_responses, name=f"{role}_prepare_wf"
-            )
-            image = init_reconstruct_wf(nodes=nodes, stages={}, name=f"{role}_wf")
-            prepare.get_node("inputnode").inputs.scan = scan
-            workflow.connect(
-                [(prepare, image, [(f"outputnode.{f}", f"inputnode.{f}") for f in PREPARED])]
-            )
-            if with_responses:
-                workflow.connect(prepare, "outputnode.responses", merge, f"in{number}")
-                workflow.connect(pool, "responses", image, "inputnode.responses")
-        else:
-            image = init_read_wf(nodes=nodes, like=scan, name=f"{role}_wf")
-        image.get_node("inputnode").inputs.scan = scan
-        workflow.connect(image, "outputnode.image", register, role)
-        if role == "moving":
-            workflow.connect(image, "outputnode.image", write, "image")
-    if workflow.get_node("merge"):
-        workflow.connect(merge, "out", pool, "responses")
-    workflow.connect([
-        (register, write, same("warp")),
-        (write, ports("outputnode", "files", "warnings"), same("files", "warnings")),
+            prepare = init_prepare_wf(nodes=nodes, replaced=ours, name=f"{role}_prepare_wf")
+            image = init_reconstruct_wf(nodes=nodes, replaced=ours, name=f"{role}_wf")
+            connect(workflow, [
+                (picked, prepare, ["scan", "unmasked_file"]),
+                (picked, image, ["name"]),
+                (prepare, image, PREPARED),
+            ])  # fmt: skip
+            if uses_responses(nodes, ours):
+                connect(workflow, [
+                    *((prepare, node, [(field, f"in{number}")]) for field, node in lists.items()),
+                    (pool, image, ["responses"]),
+                ])  # fmt: skip
+        connect(
+            workflow, [(picked, image, ["scan"]), (image, register, [("image", f"{role}_file")])]
+        )
+    if workflow.get_node(pool.name):
+        connect(workflow, [(node, pool, [("out", field)]) for field, node in lists.items()])
+    connect(workflow, [
+        (register, files, [*_RESULTS, "q_space_files"]),
+        (files, outputnode, ["files"]),
+        (register, outputnode, ["warnings"]),
     ])  # fmt: skip
     return workflow
+
+
+@bookkeeping("files")
+def _list_files(q_space_files: list[str], **files: str) -> Values:
+    return {"files": sorted([*files.values(), *q_space_files])}

@@ -1,24 +1,35 @@
 """What is known of a study before its graph runs: its scans, settings and costs."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+from dwiatlas.atlas.frame import Frame
+from dwiatlas.atlas.harmonisation import Model, Placing, placings
+from dwiatlas.atlas.kept import KeptScans
+from dwiatlas.atlas.names import HARMONISATION, QC
+from dwiatlas.atlas.qc import read_qc
+from dwiatlas.atlas.template import StoredTemplate
+from dwiatlas.cohort.covariates import Covariates, overlaid
+from dwiatlas.cohort.identifying import shareable
+from dwiatlas.cohort.listing import require_cohort
+from dwiatlas.cohort.scan import MODALITIES, Scan, visit_weights
+from dwiatlas.cohort.scan_id import ScanId
 from dwiatlas.configs.settings import Settings
-from dwiatlas.engines.batching import stable_hash
+from dwiatlas.engines.fusing import stable_hash
 from dwiatlas.errors import InputError
-from dwiatlas.io.cohort import require_cohort, require_one_protocol, require_one_scale, settled
-from dwiatlas.io.covariates import Covariates, completed
-from dwiatlas.io.scan import LABEL, MODALITIES, Scan, visit_weights
-from dwiatlas.io.stored import Frame, StoredTemplate
 from dwiatlas.methods import method_for
 from dwiatlas.nodes.costs import Costs
-from dwiatlas.sphere.sampling import SCALAR
-
-_SCAN_NAME = re.compile(rf"sub-({LABEL})(?:_ses-({LABEL}))?(?:_((?!ses-)[\w+-]+))?", re.A)
+from dwiatlas.prepare.checks import (
+    planned_origin,
+    require_one_protocol,
+    require_one_scale,
+    settings_for_cohort,
+)
+from dwiatlas.report.verdicts import LeftOut, Screening
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,14 @@ class Study:
         Frozen response files, if any.
     excluded
         For the report: why each of these scans was left out beforehand.
+    warnings
+        For the report: what reading the input gave.
+    covariates_file
+        A table with further covariates of the finished atlas's scans, for the designs.
+    kept
+        The scans of an earlier `add` that stay in the output folder.
+    screening
+        The rules by which faulty scans are left out.
     """
 
     scans: list[Scan]
@@ -53,6 +72,10 @@ class Study:
     target: Frame | StoredTemplate
     responses: Sequence[Path]
     excluded: dict[str, str]
+    warnings: Sequence[str] = ()
+    covariates_file: Path | None = None
+    kept: KeptScans = field(default_factory=KeptScans)
+    screening: Screening = field(default_factory=Screening)
 
     @classmethod
     def of(
@@ -63,13 +86,21 @@ class Study:
         target: Frame | StoredTemplate,
         responses: Sequence[Path] = (),
         excluded: Mapping[str, str] | None = None,
+        *,
+        partial: bool = False,
+        warnings: Sequence[str] = (),
+        faulty: Sequence[LeftOut] | None = None,
     ) -> Self:
-        """Check and plan a study of `scans`, or of `scan_names` whose files come later."""
+        """Check and plan a study of `scans`, or of `scan_names` whose files come later.
+
+        With `partial` they are only some of a cohort, so one is enough. `faulty` is
+        `Screening.earlier`.
+        """
         if (scans is None) == (scan_names is None):
             raise InputError("give either scans or scan_names")
         files_known, given_table = scans is not None, settings.fbf.table
         scans = _named_scans(scan_names or ()) if scans is None else scans
-        require_cohort(scans, averaged=isinstance(target, Frame))
+        require_cohort(scans, averaged=isinstance(target, Frame) and not partial)
         _require_modality(scans[0], settings, target)
         if isinstance(target, Frame):
             scans = _with_subset(scans, settings.template.subset_size)
@@ -77,7 +108,11 @@ class Study:
             scans = [replace(scan, weight=0) for scan in scans]
             settings = settings.with_table(target.rows())
         by_name = sorted(scans, key=str)
-        settings = settled(settings, by_name) if files_known else _settled_unseen(settings)
+        settings = (
+            settings_for_cohort(settings, by_name)
+            if files_known
+            else _settings_without_scans(settings)
+        )
         require_one_protocol(by_name, responses)
         if isinstance(target, Frame):
             target.require_suited(settings)
@@ -93,21 +128,61 @@ class Study:
             subjects.update({name: [name] for name in sorted(weights)})
         else:
             for scan in by_name:
-                subjects[f"sub-{scan.subject}"].append(str(scan))
+                subjects[scan.id.subject_name].append(str(scan))
+        stored = [] if isinstance(target, Frame) else read_qc(target.atlas_folder / QC)
         return cls(
             list(scans), files_known, dict(subjects), settings, given_table, costs, target,
-            responses, dict(excluded or {}),
+            responses, dict(excluded or {}), list(warnings),
+            screening=Screening(settings.inputs.keep_flagged, stored, faulty),
         )  # fmt: skip
 
     @property
     def is_dwi(self) -> bool:
-        """Whether the scans are DWI series, and not ready SH images or scalar images."""
+        """Whether the scans are DWI series, and not precomputed SH images or scalar images."""
         return not self.files_known or self.scans[0].is_dwi
 
     @property
-    def covariates(self) -> Covariates:
-        """Each scan's age, group and the like, by its name."""
-        return completed({str(scan): scan.covariates for scan in sorted(self.scans, key=str)})
+    def counts_scans_as_subjects(self) -> bool:
+        """Whether all scans are of one subject, whose own template the atlas then is."""
+        return self.scans[0].id.subject_name not in self.subjects
+
+    @property
+    def covariates(self) -> tuple[Covariates, list[str]]:
+        """Each scan's age, group and the like by its name, and the columns that are withheld."""
+        given = {str(scan): scan.covariates for scan in sorted(self.scans, key=str)}
+        every = overlaid(self.kept.covariates(self.covariates_file), given)
+        return shareable(dict(sorted(every.items())), self.settings)
+
+    @cached_property
+    def harmonisation(self) -> tuple[Model, dict[str, Placing]] | None:
+        """The model of a harmonised atlas that the scans are added to, and their places in it.
+
+        Raises
+        ------
+        InputError
+            If a scan is of none of its batches.
+        """
+        if (
+            isinstance(self.target, Frame)
+            or not (self.target.atlas_folder / HARMONISATION).is_dir()
+        ):
+            return None
+        folder, outputs = self.target.atlas_folder, self.settings.outputs
+        if not self.files_known or not outputs.warped or outputs.native:
+            raise InputError(
+                f"{folder}: scans can be added to a harmonised atlas only as `scans`, with "
+                "outputs.warped and without outputs.native"
+            )
+        model, covariates = Model.read(folder), self.covariates[0]
+        rows = {str(scan): planned_origin(scan) for scan in self.scans}
+        batches = {name: model.batch_of(row, covariates[name]) for name, row in rows.items()}
+        subjects = {str(scan): scan.subject for scan in self.scans}
+        return model, placings(model, batches, subjects, covariates)
+
+    @property
+    def site_columns(self) -> list[str]:
+        """The covariates that a harmonised atlas took its sites from. Otherwise there are none."""
+        return self.harmonisation[0].by if self.harmonisation else []
 
     @property
     def table_unknown(self) -> bool:
@@ -115,20 +190,20 @@ class Study:
         return method_for(self.settings).writes_series and not self.settings.fbf.table
 
     def subjects_with(self, *, weight: bool) -> list[str]:
-        """Those that have a scan of a weight above 0; or with `weight=False`, one of 0."""
+        """Name the subjects with a scan of a weight above 0; or with `weight=False`, one of 0."""
         chosen = {str(scan) for scan in self.scans if (scan.weight > 0) == weight}
         return sorted(name for name, scans in self.subjects.items() if chosen.intersection(scans))
 
 
 def _require_modality(scan: Scan, settings: Settings, target: Frame | StoredTemplate) -> None:
-    """A pair may be of any two contrasts, but an atlas's names and figures are for one."""
+    """Refuse a contrast that the atlas's names and figures are not for. A pair takes any."""
     if isinstance(target, StoredTemplate) and scan.modality != target.modality:
         ours, theirs = (each.modality or "diffusion data" for each in (scan, target))
         raise InputError(
             f"{scan.image}: it is {ours}, and the atlas is of {theirs}; across contrasts, use "
             "`dwiatlas register --type scalar`"
         )
-    is_structural = scan.is_scalar or SCALAR in method_for(settings).samplings
+    is_structural = scan.is_scalar or method_for(settings).is_scalar
     if is_structural and scan.modality not in MODALITIES.values():
         raise InputError(
             f"{scan.image}: a structural template is built from T1w or T2w images, as in a table "
@@ -141,19 +216,11 @@ def _named_scans(names: Sequence[str]) -> list[Scan]:
         raise InputError(f"scan_names is a list of names, not {names!r}")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{repeated[0]} comes twice in scan_names")
-    scans = []
-    for name in names:
-        if not (found := _SCAN_NAME.fullmatch(name)):
-            raise InputError(f"{name!r} is not a scan's name, such as sub-01 or sub-01_ses-2_run-1")
-        subject, session, entities = found.groups()
-        scans.append(
-            Scan(subject=subject, session=session, entities=entities or "", image=Path(name))
-        )
-    return scans
+    return [Scan(**vars(ScanId.parse(name)), image=Path(name)) for name in names]
 
 
-def _settled_unseen(settings: Settings) -> Settings:
-    """The method decides the graph's shape, so without the scans "auto" means the usual one."""
+def _settings_without_scans(settings: Settings) -> Settings:
+    """Choose the method, which decides the graph's shape: "auto" means the usual one."""
     method = method_for(settings)
     settings = settings.changed({"method": method.name})
     if method.writes_series and not settings.fbf.table:
@@ -162,7 +229,7 @@ def _settled_unseen(settings: Settings) -> Settings:
 
 
 def _with_subset(scans: Sequence[Scan], size: int) -> list[Scan]:
-    """A hash picks the subjects, so that few of them change when the cohort grows."""
+    """Give weight to only `size` subjects, picked by a hash so that a larger cohort keeps most."""
     subjects = sorted({scan.subject for scan in scans if scan.weight}, key=stable_hash)
     chosen = set(subjects[:size] if size else subjects)
     return [scan if scan.subject in chosen else replace(scan, weight=0) for scan in scans]

@@ -2,28 +2,30 @@
 
 from collections.abc import Sequence
 
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
+from dwiatlas.atlas.frame import Frame
 from dwiatlas.configs.settings import Settings
-from dwiatlas.interfaces import AverageSessions, ExtractFeatures, RegisterToTemplate
-from dwiatlas.io.stored import Frame
 from dwiatlas.methods import method_for
-from dwiatlas.nodes.factory import NodeFactory
-from dwiatlas.nodes.routes import EachNode, GatherNode, RouteNode
-from dwiatlas.nodes.wiring import new_workflow, ports, same
+from dwiatlas.nodes.factory import NodeFactory, bookkeeping_node
+from dwiatlas.nodes.wiring import connect, identity_node, new_workflow
+from dwiatlas.stages.rounds import extract_features
+from dwiatlas.stages.sessions import subject_template
 from dwiatlas.workflows import cohort
+from dwiatlas.workflows.replacement import Replacements
+from dwiatlas.workflows.stages import affine_stage, register_stage
 from dwiatlas.workflows.template import init_template_wf
 
 
 def init_subject_wf(
-    *, nodes: NodeFactory, subjects: Sequence[str], scans: int, name: str
+    *, nodes: NodeFactory, replaced: Replacements, subjects: Sequence[str], scans: int, name: str
 ) -> Workflow:
     """Build each subject's own unbiased template, which then stands for it in the cohort's rounds.
 
     Parameters
     ----------
-    nodes
-        Makes the nodes.
+    nodes, replaced
+        As in `init_template_wf`.
     subjects
         The names to iterate over.
     scans
@@ -36,50 +38,59 @@ def init_subject_wf(
 
     Outputs
     -------
-    subjects
+    updated
         Those of this graph, with their templates and their scans' warps.
     """
     workflow = new_workflow(name)
-    inputnode, outputnode = ports("inputnode", "subjects"), ports("outputnode", "subjects")
-    nodes = nodes.for_each_of(len(subjects)).changed(_within_subject(nodes.settings))
-
-    each = EachNode(
-        cohort.each_subject, ["name", "visits", "members", "images", "weights"], "subject", subjects
+    inputnode, outputnode = (
+        identity_node("inputnode", "subjects"),
+        identity_node("outputnode", "updated"),
     )
-    visits = [str(number) for number in range(1, scans + 1)]
-    template = init_template_wf(nodes=nodes, members=visits, frame=Frame(), nested=True)
-    warps = RouteNode(cohort.visit_warps, ["warps"])
-    average = nodes(AverageSessions(), "average", cost="resample", times=scans)
-    features = nodes(ExtractFeatures(), "features")
-    gather = GatherNode(
-        cohort.gather_subjects, ["subjects"],
-        each.name, ["names", "visits", "states", "features", "images"],
-    )  # fmt: skip
-    workflow.connect([
-        (inputnode, each, same("subjects")),
-        (each, template, [("members", "inputnode.members")]),
-        (template, warps, [("outputnode.state", "state")]),
-        (warps, average, same("warps")),
-        (each, average, [("name", "subject"), *same("images", "weights")]),
-        (average, features, same("image")),
-        (each, gather, [("name", "names"), ("visits", "visits")]),
-        (template, gather, [("outputnode.state", "states")]),
+    nodes = nodes.for_each_of(len(subjects)).changed(_within_subject(nodes.settings))
+    each = bookkeeping_node(cohort.each_revisited, over=("subject", subjects))
+    visit = bookkeeping_node(cohort.each_visit, over=("visit", [str(n + 1) for n in range(scans)]))
+    visit.is_nested = True
+    rounds = init_template_wf(
+        nodes=nodes, replaced=replaced, joinsource=visit.name, count=scans, frame=Frame()
+    )
+    warps = bookkeeping_node(cohort.gather_visits).joining(visit.name, "names", "warps", "retried")
+    average = nodes(subject_template, "template", cost="resample", times=scans)
+    features = nodes(extract_features, "features", whole=replaced.need_whole_images)
+    gather = bookkeeping_node(cohort.gather_revisited)
+    gather.joining(each.name, "names", "visits", "images", "features")
+    connect(workflow, [
+        (inputnode, each, ["subjects"]),
+        (each, visit, ["visits", "weights"]),
+        (visit, rounds, ["name", "features", "weight"]),
+        (each, warps, ["visits"]),
+        (visit, warps, [("name", "names")]),
+        (rounds, warps, [("warp", "warps"), "retried"]),
+        (each, average, ["name", "images", "weights"]),
+        (warps, average, ["warps"]),
+        (average, features, [("sharp", "image")]),
+        (inputnode, gather, ["subjects"]),
+        (each, gather, [("name", "names")]),
+        (warps, gather, ["visits"]),
         (average, gather, [("image", "images")]),
-        (features, gather, same("features")),
-        (gather, outputnode, same("subjects")),
+        (features, gather, ["features"]),
+        (gather, outputnode, ["updated"]),
     ])  # fmt: skip
     return workflow
 
 
 def init_unweighted_wf(
-    *, nodes: NodeFactory, subjects: Sequence[str], name: str = "unweighted_wf"
+    *,
+    nodes: NodeFactory,
+    replaced: Replacements,
+    subjects: Sequence[str],
+    name: str = "unweighted_wf",
 ) -> Workflow:
-    """Register subjects of weight 0 to the finished template.
+    """Register subjects of weight 0 to the finished template, affinely and then at every level.
 
     Parameters
     ----------
-    nodes
-        Makes the nodes.
+    nodes, replaced
+        As in `init_template_wf`.
     subjects
         The names to iterate over. Any that turns out to have weight is passed over.
 
@@ -92,32 +103,42 @@ def init_unweighted_wf(
 
     Outputs
     -------
-    warps
-        By subject.
+    updated
+        The subjects of this graph, with their warps.
     """
-    workflow = new_workflow(name)
-    inputnode, outputnode = ports("inputnode", "subjects", "template"), ports("outputnode", "warps")
-    each = EachNode(cohort.each_unweighted, ["name", "features"], "subject", subjects)
-    register = nodes.for_each_of(len(subjects))(RegisterToTemplate(), "register")
-    seconds, levels = nodes.costs.seconds, method_for(nodes.settings).levels
-    coarse = (levels - 1) * seconds("register coarsely")
-    register.seconds = seconds("align") + coarse + 2 * seconds("register")
-    gather = GatherNode(cohort.gather_warps, ["warps"], each.name, ["names", "warps"])
-    workflow.connect([
-        (inputnode, each, same("subjects")),
-        (each, register, same("features")),
-        (inputnode, register, same("template")),
+    workflow, nodes = new_workflow(name), nodes.for_each_of(len(subjects))
+    inputnode = identity_node("inputnode", "subjects", "template")
+    outputnode = identity_node("outputnode", "updated")
+    each = bookkeeping_node(
+        cohort.each_subject, "each_unweighted", over=("subject", subjects), weighted=False
+    )
+    # No cohort is there to show that an alignment failed, so the search is wide at once.
+    align = affine_stage(nodes.changed({"affine.search": "wide"}), replaced, "align")
+    gather = bookkeeping_node(cohort.gather_warps).joining(each.name, "names", "warps")
+    stages: list[Node | Workflow] = [align]
+    found, count = "affine_file", method_for(nodes.settings).levels
+    # The levels of the rounds, with one repeat of the finest at most.
+    if levels := [min(n, count - 1) for n in range(min(nodes.settings.template.rounds, count + 1))]:
+        stages.append(register_stage(nodes, replaced, "register", levels, preset=True))
+        connect(workflow, [(align, stages[1], [(found, "initial_warp")])])
+        found = "forward_warp"
+    connect(workflow, [
+        (inputnode, each, ["subjects"]),
+        *((each, stage, [("features", "moving_file")]) for stage in stages),
+        *((inputnode, stage, [("template", "fixed_file")]) for stage in stages),
+        (inputnode, gather, ["subjects"]),
         (each, gather, [("name", "names")]),
-        (register, gather, [("warp", "warps")]),
-        (gather, outputnode, same("warps")),
+        (stages[-1], gather, [(found, "warps")]),
+        (gather, outputnode, ["updated"]),
     ])  # fmt: skip
     return workflow
 
 
 def _within_subject(settings: Settings) -> dict[str, object]:
-    """The settings that differ for a subject's own template."""
+    """Return the settings that differ for a subject's own template."""
     template, demons = settings.template, settings.demons
     changed: dict[str, object] = {"template.voxel_size": "auto", "template.symmetric": False}
+    changed["resample.interpolation"] = "linear"  # The one whose blur `deblurred` undoes.
     rounds = method_for(settings).levels
     if template.lighter_sessions:
         rounds += 1

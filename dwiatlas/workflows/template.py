@@ -1,51 +1,38 @@
-"""The rounds that build a template, of a subject's scans or of a cohort's subjects.
+"""The rounds that build a template, of a cohort's subjects or of one subject's scans.
 
-The most rounds allowed are laid out. Those after convergence pass the template on as it is.
+The most rounds allowed are laid out. Those after convergence are skipped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
-from dwiatlas.interfaces import (
-    AlignScan,
-    AverageScans,
-    CentreMidplane,
-    ImportTemplate,
-    PlaceTemplate,
-    RegisterScan,
-    StartTemplate,
-    UpdateShape,
-    UpdateWarp,
-    WarpScan,
-)
-from dwiatlas.interfaces.lots import AverageLogarithms, CompareImages, FindSuspects
-from dwiatlas.io.stored import Frame
+from dwiatlas.atlas.frame import Frame
 from dwiatlas.methods import method_for
-from dwiatlas.nodes.cached import StageNode
-from dwiatlas.nodes.factory import NodeFactory
-from dwiatlas.nodes.routes import EachNode, GatherNode, RouteNode, either
-from dwiatlas.nodes.wiring import new_workflow, ports, same
-from dwiatlas.workflows import rounds
-from dwiatlas.workflows.lots import (
-    add_sums,
-    averages_by_sums,
-    init_lots_wf,
-    into_lots,
-    lot_names,
-    out_of_lots,
-)
-from dwiatlas.workflows.rounds import RoundKind
+from dwiatlas.nodes.factory import NodeFactory, bookkeeping_node
+from dwiatlas.nodes.node import StageNode
+from dwiatlas.nodes.wiring import connect, identity_node, new_workflow
+from dwiatlas.stages import placement
+from dwiatlas.stages import rounds as steps
+from dwiatlas.workflows.replacement import Replacements
+from dwiatlas.workflows.rounds import convergence, history, if_suspect, latest
+from dwiatlas.workflows.stages import affine_stage, average_stage, register_stage
+
+_OF_EACH = "name", "features", "weight"
+_RESULTS = "template", "warp", "warped"
+_PAIR = ("features", "moving_file"), ("template", "fixed_file"), ("warp", "initial_warp")
 
 
 def init_template_wf(
     *,
     nodes: NodeFactory,
-    members: Sequence[str],
+    replaced: Replacements,
+    joinsource: str,
+    count: int,
     frame: Frame,
-    nested: bool = False,
     name: str = "template_wf",
 ) -> Workflow:
     """Build an unbiased template: affine rounds, then non-linear ones from coarse to fine.
@@ -54,237 +41,223 @@ def init_template_wf(
     ----------
     nodes
         Makes the nodes that run once for the template.
-    members
-        The keys to iterate over.
+    replaced
+        May replace "affine", "register" and "average".
+    joinsource, count
+        The node upstream that repeats the graph for each image, and for how many.
     frame
         What the template starts from, and where it is put.
-    nested
-        Whether the whole graph is itself repeated, as for each subject.
 
     Inputs
     ------
-    members
-        A `Member` for each key, or for some of them.
+    name, features, weight
+        Of each image.
 
     Outputs
     -------
-    state
-        The `TemplateState`, with each member's warp.
-    template
-        Its average of the features.
+    warp, retried
+        Of each image: its warp into the template, and whether it was aligned a second time.
+    template, rounds, changes
+        As from `history`.
     """
-    workflow = new_workflow(name)
-    inputnode, outputnode = ports("inputnode", "members"), ports("outputnode", "state", "template")
-    first = RouteNode(rounds.first_state, ["state"])
+    workflow, settings = new_workflow(name), nodes.settings
+    inputnode = identity_node("inputnode", *_OF_EACH)
+    outputnode = identity_node("outputnode", "warp", "retried", "template", "rounds", "changes")
+    rounds, last = _Rounds(nodes, replaced, joinsource, count), settings.affine.rounds
+
     if frame.start:
-        start = nodes(ImportTemplate(stored=frame.start), "start")
+        whole = replaced.need_whole_images
+        start = nodes(placement.import_template, "start", stored=frame.start, whole=whole)
     else:
-        start = nodes(StartTemplate(), "start")
-        features = RouteNode(rounds.all_features, ["features", "weights"])
-        workflow.connect([
-            (inputnode, features, same("members")),
-            (features, start, same("features", "weights")),
-        ])  # fmt: skip
-
-    def round_wf(kind: RoundKind, name: str, **options: Any) -> Workflow:
-        return init_round_wf(
-            nodes=nodes, members=members, nested=nested, kind=kind, name=f"{name}_wf", **options
-        )
-
-    affine_rounds, finest = nodes.settings.affine.rounds, method_for(nodes.settings).levels - 1
-    chain = [
-        round_wf("affine", f"affine_{number}", judge=number == affine_rounds)
-        for number in range(1, affine_rounds + 1)
-    ]
-    chain.append(round_wf("retry", "retry"))
+        start = nodes(steps.start_template, "start").joining(joinsource, "features", "weights")
+        connect(workflow, [(inputnode, start, ["features", ("weight", "weights")])])
+    affine = [rounds.affine_wf(f"affine_{n}_wf", is_last=n == last) for n in range(1, last + 1)]
+    if "affine" not in replaced:  # Only our own stage has a wider search to try.
+        affine.append(retry := rounds.retry_wf("retry_wf"))
+        connect(workflow, [(retry, outputnode, ["retried"])])
     if frame.files:
-        chain.append(round_wf("place", "place", frame=frame))
-    if nodes.settings.template.symmetric:
-        chain.append(round_wf("mirror", "mirror", frame=frame))
-    chain += [
-        round_wf("nonlinear", f"round_{number + 1}", level=min(number, finest))
-        for number in range(nodes.settings.template.rounds)
+        affine.append(rounds.placement_wf("place_wf", placement.place_template, frame))
+    if settings.template.symmetric:
+        affine.append(rounds.placement_wf("mirror_wf", placement.centre_midplane, frame, True))
+    nonlinear = [
+        rounds.nonlinear_wf(f"round_{n + 1}_wf", n) for n in range(settings.template.rounds)
     ]
-    last = RouteNode(rounds.last_state, ["state", "template", "spent"], spends=["spent"])
-    workflow.connect([
-        (inputnode, first, same("members")),
-        (start, first, same("template")),
-        (first, chain[0], [("state", "inputnode.state")]),
-        *((a, b, [("outputnode.state", "inputnode.state")]) for a, b in pairwise(chain)),
-        (chain[-1], last, [("outputnode.state", "state")]),
-        (last, outputnode, same("state", "template")),
+
+    every, shown = affine + nonlinear, list(enumerate(affine[-1:] + nonlinear))
+    ran = bookkeeping_node(history)
+    final = bookkeeping_node(latest, "last_warp", outputs=["warp"])
+    final.discards = [f"warped_{n}" for n in range(len(every))]
+    connect(workflow, [
+        *((inputnode, each, _OF_EACH) for each in every),
+        (start, every[0], ["template"]),
+        *((before, after, _RESULTS) for before, after in pairwise(every)),
+        *((before, after, ["levels"]) for before, after in pairwise(nonlinear)),
+        *((each, ran, [("template", f"template_{n}")]) for n, each in shown),
+        *((each, ran, [("change", f"change_{n}")]) for n, each in shown[1:]),
+        *((each, final, [("warp", f"warp_{n}")]) for n, each in enumerate(every)),
+        *((each, final, [("warped", f"warped_{n}")]) for n, each in enumerate(every)),
+        (ran, final, [("template", "template_0")]),  # No image is discarded before it is averaged.
+        (ran, outputnode, ["template", "rounds", "changes"]),
+        (final, outputnode, ["warp"]),
     ])  # fmt: skip
     return workflow
 
 
-def init_round_wf(
-    *,
-    nodes: NodeFactory,
-    members: Sequence[str],
-    nested: bool,
-    kind: RoundKind,
-    name: str,
-    judge: bool = False,
-    level: int = 0,
-    frame: Frame | None = None,
-) -> Workflow:
-    """One round: register each member, remove the mean of their warps, resample, and average.
+@dataclass(frozen=True)
+class _Rounds:
+    """Makes the workflow of each kind of round. The attributes are as in `init_template_wf`.
 
-    Parameters
-    ----------
-    nodes, members, nested
-        As in `init_template_wf`.
-    kind
-        "affine" or "nonlinear"; "retry", which aligns only the suspects, from a wider search.
-        "place" and "mirror" register nothing: the first moves the template into `frame`, and the
-        second centres its mid-plane, after which every round is symmetric.
-    judge
-        Whether to look for suspects.
-    level
-        The resolution of a non-linear round, from 0 for the coarsest.
-
-    Inputs
-    ------
-    state
-        The `TemplateState` before the round.
-
-    Outputs
-    -------
-    state
-        The one after it.
+    Every round takes each image's `name`, `features` and `weight`. It takes the `template`, and
+    each image's `warp` and `warped` features, from the round before, and gives them to the next.
     """
-    workflow = new_workflow(name)
-    inputnode, outputnode = ports("inputnode", "state"), ports("outputnode", "state")
-    chosen, each_nodes = nodes.settings.template, nodes.for_each_of(len(members))
-    is_finest = level == method_for(nodes.settings).levels - 1
 
-    each = EachNode(
-        rounds.each_member, ["key", "features", "template", "warp", "warped", "share"],
-        "member", members, nested=nested, kind=kind, leave_one_out_below=chosen.leave_one_out_below,
-    )  # fmt: skip
-    update_warp = each_nodes(UpdateWarp(), "update_warp", spends=["proposal"])
-    symmetric = chosen.symmetric and kind in ("mirror", "nonlinear")
-    resample = each_nodes(
-        WarpScan(symmetric=symmetric), "resample", cost="warp", transient=["warped"]
-    )
-    gather = GatherNode(
-        rounds.gather_warped, ["state", "warped", "weights"],
-        each.name, ["keys", "warps", "warped"], may_fail=nodes.may_fail,
-    )  # fmt: skip
-    # A subject's own rounds lie within other iterables, and never have many scans.
-    lots = [] if nested else lot_names(len(members), nodes.settings)
-    review = RouteNode(
-        rounds.review, ["state"], tolerates=["after", "template", "change", "suspects"],
-        kind=kind, title=name.removesuffix("_wf").replace("_", " "),
-        tolerance=chosen.tolerance if is_finest else 0.0,
-    )  # fmt: skip
+    nodes: NodeFactory
+    replaced: Replacements
+    joinsource: str
+    count: int
 
-    if kind in ("place", "mirror"):
-        warps = RouteNode(rounds.all_warps, ["template", "warps", "spent"], spends=["spent"])
-        update = nodes((PlaceTemplate if kind == "place" else CentreMidplane)(frame=frame), "place")
-        workflow.connect([
-            (inputnode, warps, same("state")),
-            (warps, update, same("template", "warps")),
-            (each, update_warp, [("warp", "proposal")]),
+    @property
+    def each(self) -> NodeFactory:
+        return self.nodes.for_each_of(self.count)
+
+    def affine_wf(self, name: str, *, is_last: bool) -> Workflow:
+        """Align each image. Only the last affine round's images are needed again."""
+        workflow, inputnode, outputnode = _empty_round(name)
+        align = affine_stage(self.each, self.replaced, "align")
+        connect(workflow, [(inputnode, align, _PAIR)])
+        update = self._shape_update(workflow, found := (align, "affine_file"))
+        self._finish(workflow, found, update, outputnode, discard=not is_last)
+        return workflow
+
+    def nonlinear_wf(self, name: str, number: int) -> Workflow:
+        """Refine each warp, one level finer than the round before, unless that one converged."""
+        workflow, inputnode, outputnode = _empty_round(name)
+        chosen, finest = self.nodes.settings.template, method_for(self.nodes.settings).levels - 1
+        level = min(number, finest)
+        register = register_stage(self.each, self.replaced, "register", [level], preset=False)
+        inputnode.inputs.levels = [level]  # For the first round. The others' are connected.
+        connect(workflow, [(inputnode, register, [*_PAIR, ("warped", "leave_out"), "levels"])])
+        update = self._shape_update(workflow, found := (register, "forward_warp"))
+        resample = self._finish(workflow, found, update, outputnode, symmetric=chosen.symmetric)
+        converged = bookkeeping_node(
+            convergence,
+            tolerance=chosen.tolerance if level == finest else 0.0,
+            next_levels=[min(level + 1, finest)],
+        ).joining(self.joinsource, "changes")
+        connect(workflow, [
+            (inputnode, resample, [("warp", "previous")]),
+            (resample, converged, [("change", "changes")]),
+            (converged, outputnode, ["change", "levels"]),
         ])  # fmt: skip
-    else:
-        proposer, proposal = _add_registration(workflow, each, each_nodes, kind, level, is_finest)
-        proposals = GatherNode(
-            rounds.gather_proposals, ["proposals", "weights", "spent"],
-            each.name, ["keys", "proposals"], spends=["spent"], may_fail=nodes.may_fail,
-        )  # fmt: skip
-        in_lots = lots and kind == "nonlinear"  # Affines are too small to be worth it.
-        times = len(lots if in_lots else members)
-        update = nodes(UpdateShape(), "update_shape", cost="gather", times=times)
-        if in_lots:
-            logarithms = init_lots_wf(
-                nodes=nodes, stage=AverageLogarithms(), scans=len(members), name="logarithms_wf"
-            )
-            workflow.connect([
-                (proposals, logarithms, into_lots("proposals")),
-                (logarithms, update, out_of_lots("proposals")),
-            ])  # fmt: skip
-        else:
-            workflow.connect([(proposals, update, same("proposals", "weights"))])
-        workflow.connect([
-            (inputnode, proposals, same("state")),
-            (each, proposals, [("key", "keys")]),
-            (proposer, proposals, [(proposal, "proposals")]),
-            (proposer, update_warp, [(proposal, "proposal")]),
+        return workflow
+
+    def retry_wf(self, name: str) -> Workflow:
+        """Align the images that are unlike the template again, from a wider search, if any are."""
+        workflow, inputnode, outputnode = _empty_round(name)
+        suspects = self.nodes(steps.find_suspects, "suspects", cost="gather", times=self.count)
+        suspects.joining(self.joinsource, "warped", "names")
+        chosen, wider = bookkeeping_node(if_suspect), self.each.changed({"affine.search": "wide"})
+        align = affine_stage(wider, self.replaced, "align")
+        found = bookkeeping_node(latest, "new_or_kept", outputs=["warp"])
+        connect(workflow, [
+            (_relayed_template(workflow), suspects, ["template"]),
+            (inputnode, suspects, ["warped", ("name", "names")]),
+            (suspects, chosen, ["suspects"]),
+            (inputnode, chosen, ["name", "template", "warp"]),
+            (inputnode, align, [("features", "moving_file"), ("warp", "initial_warp")]),
+            (chosen, align, [("template", "fixed_file")]),
+            (chosen, found, [("kept", "warp_0")]),
+            (align, found, [("affine_file", "warp_1")]),
+            (chosen, outputnode, ["retried"]),
         ])  # fmt: skip
-    workflow.connect([
-        (inputnode, each, same("state")),
-        (update, update_warp, same("update")),
-        (update_warp, resample, same("warp")),
-        (each, resample, [("features", "features"), ("warp", "previous")]),
-        (inputnode, gather, same("state")),
-        (each, gather, [("key", "keys")]),
-        (update_warp, gather, [("warp", "warps")]),
-        (resample, gather, same("warped")),
-        (inputnode, review, [("state", "before")]),
-        (gather, review, [("state", "after")]),
-        (review, outputnode, same("state")),
-    ])  # fmt: skip
-    if lots and averages_by_sums(nodes.settings):
-        _add_average_in_lots(workflow, gather, review, nodes, len(members), judge)
-    else:
-        average = nodes(AverageScans(judge=judge), "average", cost="gather", times=len(members))
-        workflow.connect([
-            (gather, average, same("warped", "weights")),
-            (average, review, same("template", "change", "suspects")),
-        ])  # fmt: skip
-    if kind == "retry":
-        for node in workflow._get_all_nodes():
-            node.usually_idle = True
-    return workflow
-
-
-def _add_average_in_lots(
-    workflow: Workflow,
-    gather: GatherNode,
-    review: RouteNode,
-    nodes: NodeFactory,
-    members: int,
-    judge: bool,
-) -> None:
-    average = add_sums(workflow, gather, nodes, members)[1]
-    workflow.connect([(average, review, same("template", "change"))])
-    if judge:
-        compare = init_lots_wf(nodes=nodes, stage=CompareImages(), scans=members, name="compare_wf")
-        find = nodes(FindSuspects(), "suspects")
-        workflow.connect([
-            (gather, compare, into_lots("warped")),
-            (average, compare, [("template", "inputnode.template")]),
-            (compare, find, out_of_lots("files")),
-            (find, review, same("suspects")),
-        ])  # fmt: skip
-
-
-def _add_registration(
-    workflow: Workflow,
-    each: EachNode,
-    nodes: NodeFactory,
-    kind: RoundKind,
-    level: int,
-    is_finest: bool,
-) -> tuple[StageNode | RouteNode, str]:
-    """Returns the node and the output that give each member's proposed warp."""
-    if kind == "nonlinear":
-        cost = "register" if is_finest else "register coarsely"
-        register = nodes(RegisterScan(level=level), "register", cost=cost, transient=["proposal"])
-        workflow.connect(
-            [(each, register, same("features", "template", "warp", "warped", "share"))]
+        results = identity_node("results", *_RESULTS)
+        self._finish(
+            workflow, (found, "warp"), self._shape_update(workflow, (found, "warp")), results
         )
-        return register, "proposal"
-    if kind == "retry":
-        nodes = nodes.changed({"affine.search": "wide"})
-    align = nodes(AlignScan(), "align", cost="align", transient=["proposal"])
-    workflow.connect([(each, align, same("features", "template", "warp"))])
-    if kind == "affine":
-        return align, "proposal"
-    latest = RouteNode(either, ["value"], name="new_or_kept", tolerates=["preferred"])
-    workflow.connect([
-        (align, latest, [("proposal", "preferred")]),
-        (each, latest, [("warp", "otherwise")]),
-    ])  # fmt: skip
-    return latest, "value"
+        # If there was no suspect, the results of the round before stand.
+        for title, fields in (("template", ["template"]), ("images", ["warp", "warped"])):
+            either = bookkeeping_node(latest, f"latest_{title}", outputs=fields)
+            connect(workflow, [
+                (inputnode, either, [(field, f"{field}_0") for field in fields]),
+                (results, either, [(field, f"{field}_1") for field in fields]),
+                (either, outputnode, fields),
+            ])  # fmt: skip
+        for node in workflow._get_all_nodes():
+            node.usually_idle = node is not suspects
+        return workflow
+
+    def placement_wf(
+        self, name: str, step: Callable[..., Any], frame: Frame, symmetric: bool = False
+    ) -> Workflow:
+        """Register nothing, but rotate and shift the template as `step` says."""
+        workflow, inputnode, outputnode = _empty_round(name)
+        update = self.nodes(step, "place", frame=frame).joining(
+            self.joinsource, "warps", "features"
+        )
+        connect(workflow, [
+            (_relayed_template(workflow), update, ["template"]),
+            (inputnode, update, [("warp", "warps"), "features"]),
+        ])  # fmt: skip
+        self._finish(workflow, (inputnode, "warp"), update, outputnode, symmetric=symmetric)
+        return workflow
+
+    def _shape_update(self, workflow: Workflow, found: tuple[Any, str]) -> StageNode:
+        """Add the join that finds the mean of the warps that are `found` at a node's output."""
+        update = self.nodes(steps.update_shape, "update_shape", cost="gather", times=self.count)
+        update.joining(self.joinsource, "warps", "features", "weights")
+        connect(workflow, [
+            (found[0], update, [(found[1], "warps")]),
+            (workflow.get_node("inputnode"), update, ["features", ("weight", "weights")]),
+        ])  # fmt: skip
+        return update
+
+    def _finish(
+        self,
+        workflow: Workflow,
+        found: tuple[Any, str],
+        update: StageNode,
+        results: Node,
+        *,
+        symmetric: bool = False,
+        discard: bool = False,
+    ) -> StageNode:
+        """Add the rest of a round: update each warp, resample, average. Returns the resampling."""
+        inputnode = workflow.get_node("inputnode")
+        update_warp = self.each(steps.update_warp, "update_warp", discards=["found"])
+        resample = self.each(
+            steps.resample_features,
+            "resample",
+            cost="warp",
+            transient=["warped"],
+            symmetric=symmetric,
+        )
+        average = average_stage(
+            self.nodes, self.replaced, self.count, self.joinsource, discard=discard
+        )
+        connect(workflow, [
+            (found[0], update_warp, [(found[1], "found")]),
+            (update, update_warp, ["update"]),
+            (update_warp, resample, ["warp"]),
+            (inputnode, resample, ["features"]),
+            (resample, average, [("warped", "in_files")]),
+            (inputnode, average, [("weight", "weights")]),
+            (update_warp, results, ["warp"]),
+            (resample, results, ["warped"]),
+            (average, results, [("out_file", "template")]),
+        ])  # fmt: skip
+        return resample
+
+
+def _empty_round(name: str) -> tuple[Workflow, Node, Node]:
+    workflow = new_workflow(name)
+    inputnode = identity_node("inputnode", *_OF_EACH, *_RESULTS, "levels")
+    outputnode = identity_node("outputnode", *_RESULTS, "levels", "change", "retried")
+    workflow.add_nodes([inputnode, outputnode])
+    return workflow, inputnode, outputnode
+
+
+def _relayed_template(workflow: Workflow) -> StageNode:
+    """Pass the template through a plain node, since Nipype drops an edge between two joins."""
+    relay = bookkeeping_node(latest, "template", outputs=["template"])
+    connect(workflow, [(workflow.get_node("inputnode"), relay, [("template", "template_0")])])
+    return relay

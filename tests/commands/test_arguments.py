@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import dwiatlas
-from dwiatlas.api.options import work_folder
+from dwiatlas.api.work_folder import work_folder
 from dwiatlas.cli.arguments import parse
 from dwiatlas.engines.options import Engine
 from dwiatlas.errors import InputError
@@ -18,20 +18,23 @@ def bids(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.parametrize("level", ["group", "participant"])
 @pytest.mark.parametrize("command", ["build ", ""])
 @pytest.mark.parametrize(
     "line",
     [
-        "bids out group --nprocs 2 --participant_label 01 02",
-        "bids out --nprocs 2 group --participant-label 01 02",
-        "bids out --participant-label 01 02 --nprocs 2 group",
-        "bids out --nprocs 2 --participant-label 01 02 group",
-        "--nprocs 2 bids out group --participant-label 01 02",
-        "bids --nprocs=2 out group --participant-label 01 02",
+        "bids out {} --nprocs 2 --participant_label 01 02",
+        "bids out --nprocs 2 {} --participant-label 01 02",
+        "bids out --participant-label 01 02 --nprocs 2 {}",
+        "bids out --nprocs 2 --participant-label 01 02 {}",
+        "--nprocs 2 bids out {} --participant-label 01 02",
+        "bids --nprocs=2 out {} --participant-label 01 02",
     ],
 )
-def test_the_bids_app_forms(command, line):
-    assert parse((command + line).split()) == {
+def test_the_bids_app_forms(command, line, level):
+    options = parse((command + line.format(level)).split())
+    assert options.pop("level", "group") == level
+    assert options == {
         "command": "build", "source": "bids", "out": "out", "nprocs": 2,
         "participant_label": ["01", "02"],
     }  # fmt: skip
@@ -46,11 +49,14 @@ def test_a_subject_or_a_template_may_be_named_group():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("bids out participant", "'group' level"), ("biuld bids out", "invalid choice: 'biuld'"),
-        ("build bids out --nprocs 2 participant", "'group' level"),
+        ("bids out session", "'group' or 'participant', not 'session'"),
+        ("biuld bids out", "invalid choice: 'biuld'"),
+        ("build bids out --nprocs 2 run", "'group' or 'participant', not 'run'"),
+        ("build bids out other", "'group' or 'participant', not 'other'"),
         # Newer Pythons take a word after the flags for the level.
-        ("build bids out --nprocs 2 other", "unrecognized arguments: other|level, not 'other'"),
+        ("build bids out --nprocs 2 other", "unrecognized arguments: other|not 'other'"),
         ("build bids out group --nprocs 2 group", "unrecognized arguments: group"),
+        ("build bids out participant group", "unrecognized arguments: group"),
         ("check bids --nprocs 2 group", "unrecognized arguments: group"),
     ],
 )  # fmt: skip
@@ -76,10 +82,12 @@ def test_a_container_that_can_write_only_into_out_has_a_work_folder(tmp_path, mo
     (out := tmp_path / "out").mkdir()
     engine = Engine.chosen(None, None, None, 1, None)
     with work_folder(None, out, engine) as work:
-        assert work is None
+        assert work == tmp_path / "out.work"
     monkeypatch.setattr(os, "access", lambda path, _mode: path != tmp_path)
     with work_folder("mine", out, engine) as work:
-        assert work == "mine"
+        assert work == tmp_path / "mine"
+    with work_folder(None, out, engine, must_last=True) as work:
+        assert work == tmp_path / "out.work"
     with work_folder(None, out, engine) as work:
         (work / "result").touch()
     assert not work.exists()

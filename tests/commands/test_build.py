@@ -137,7 +137,7 @@ def test_the_records(atlas):
     assert float(qc[3]["rotation_deg"]) > 35
     assert load_settings(config=atlas / "config.toml").outputs.unoriented
     description = json.loads((atlas / "dataset_description.json").read_text())
-    assert description["GeneratedBy"][0]["FormatVersion"] == 3
+    assert description["GeneratedBy"][0]["FormatVersion"] == 4
     sidecar = json.loads(one(atlas, "tpl-group_model-csd_param-wm_dwimap.json").read_text())
     assert sidecar["OrientationEncoding"]["SphericalHarmonicDegree"] == 4
     page = (atlas / "report.html").read_text()

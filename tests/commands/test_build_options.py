@@ -13,7 +13,7 @@ QUICK = {"affine.rounds": 1, "template.rounds": 1, "affine.search": False}
 
 
 def sh_table(folder, images, weights=None):
-    rows = ["subject,sh,weight"]
+    rows = ["subject,sh,template_weight"]
     for number, (data, grid) in enumerate(images):
         write_image(folder / f"{number}.nii", data, grid)
         rows.append(f"{number},{number}.nii,{weights[number] if weights else 1}")
@@ -90,7 +90,7 @@ def test_the_median_resists_an_artefact(tmp_path):
     )
     errors = {}
     for rule in ("mean", "median"):
-        settings = QUICK | {"template.average": rule}
+        settings = QUICK | {"template.average": rule, "inputs.keep_flagged": True}
         atlas = dwiatlas.build(table, tmp_path / rule, settings=settings, work_dir=tmp_path / "w")
         errors[rule] = np.abs(np.subtract(*template_in_scan(atlas))).max()
     assert errors["median"] < 0.1 * errors["mean"]

@@ -7,12 +7,11 @@ import pytest
 from support import load, one
 
 import dwiatlas
-from dwiatlas.api import study
+from dwiatlas.api import fit, running
 from dwiatlas.cli.main import main
 from dwiatlas.configs.loading import load_settings
-from dwiatlas.interfaces import ReconstructSH
 from dwiatlas.io.images import write_image
-from dwiatlas.nodes.values import is_machine_fault
+from dwiatlas.nodes.missing import is_machine_fault
 
 
 @pytest.fixture
@@ -51,7 +50,7 @@ def test_the_bids_app_form_and_the_flags(bids, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("participant", "'group' level"), ("--model dti", "recon.model"), ("--method x", "method"),
+        ("session", "the level must"), ("--model dti", "recon.model"), ("--method x", "method"),
         ("--preset x", "geng2011"), ("--set x", "KEY=VALUE"), ("--nprocs 0", "nprocs"),
         ("--voxel-size 0.001", "voxel size"), ("--voxel-size 90", "voxel size"),
         ("--voxel-size -2", "voxel_size"), ("--config gone.toml", "gone.toml"),
@@ -122,7 +121,7 @@ def test_running_out_of_memory_is_one_line(cohort, tmp_path, capsys, monkeypatch
     def starved(*_):
         raise error
 
-    monkeypatch.setattr(ReconstructSH, "compute", starved)
+    monkeypatch.setattr(fit, "fit_sh", starved)
     assert main(["fit", str(one(cohort[0], "sub-01_dwi.nii.gz")), str(tmp_path / "out")]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("dwiatlas: error: memory ran out")
@@ -133,8 +132,8 @@ def test_a_build_that_cannot_fit_in_memory_is_refused(bids, tmp_path, capsys, mo
     def started(*_):
         raise dwiatlas.InputError("it started")
 
-    monkeypatch.setattr(study, "run_graph", started)
-    monkeypatch.setattr(study, "allotted_gb", lambda: 1.0)
+    monkeypatch.setattr(running, "run_graph", started)
+    monkeypatch.setattr(running, "allotted_gb", lambda: 1.0)
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "1024")
     command = "build", bids, tmp_path / "out", "--voxel-size", 0.6, "--set", "template.rounds=0"
     message = refusal(capsys, *command)

@@ -234,17 +234,17 @@ def test_refusals(tmp_path):
     for name, data, cause in [
         ("full", np.stack([positions] * 4, -1), "not an MRtrix3 deformation"),
         ("shift", np.sin(positions / 30), "look like displacements"),
-        ("far", positions + 1000, "reads from nowhere"),
+        ("far", positions + 1000, "outside the field of view"),
         ("nan", positions * np.nan, "the warp is empty"),
     ]:
         warp = write_image(tmp_path / f"{name}.nii", data, scan.grid)
-        with pytest.raises(dwiatlas.InputError, match=rf"{name}\.nii: .*{cause}"):
+        with pytest.raises(dwiatlas.InputError, match=rf"{name}\.nii:? .*{cause}"):
             dwiatlas.apply(dwi, warp, tmp_path / "o.nii", image_type="dwi")
     assert not list(tmp_path.glob("o.*")) + list(tmp_path.glob(".*"))
     with pytest.raises(dwiatlas.InputError, match=r"s\.bval: this input would be overwritten"):
         dwiatlas.apply(dwi, warp, tmp_path / "s.nii", image_type="dwi")
     fod = write_image(tmp_path / "fod.nii", image_of(scan).oriented, scan.grid)
     with pytest.raises(
-        dwiatlas.InputError, match="ready SH coefficients, which the method fbf cannot"
+        dwiatlas.InputError, match="precomputed SH coefficients, which the method fbf cannot"
     ):
         dwiatlas.register(fod, dwi, tmp_path / "out", method="fbf", image_type="sh")

@@ -3,10 +3,13 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
 from study import QUICK, coarse, contents
 from support import load, mrtrix, needs_mrtrix, one, relative_error, write_scan
 
 import dwiatlas
+from dwiatlas.atlas.manifest import MANIFEST
 from dwiatlas.cli.main import main
 from dwiatlas.io.images import write_image
 from dwiatlas.recon.csd import CONSTRAINED_AXES
@@ -33,9 +36,19 @@ def fsl_arrays(path):
 
 def test_it_writes_the_mask_the_responses_and_the_fods(fitted):
     assert sorted(path.name for path in fitted[1].glob("[!.]*")) == [
-        "csf.nii.gz", "mask.nii.gz", "model-csd_param-csf_response.txt",
+        "csf.nii.gz", "fa.nii.gz", "mask.nii.gz", "md.nii.gz", "model-csd_param-csf_response.txt",
         "model-csd_param-wm_response.txt", "sh.nii.gz",
     ]  # fmt: skip
+
+
+def test_its_fa_and_md_are_dipys(fitted):
+    scan, mask = coarse(1), load(fitted[1] / "mask.nii.gz")[0] > 0
+    table = gradient_table(scan.table.bvals, bvecs=scan.table.directions)
+    theirs = TensorModel(table, fit_method="OLS").fit(scan.dwi[mask & scan.brain])
+    for name in ("fa", "md"):
+        ours = load(fitted[1] / f"{name}.nii.gz")[0]
+        assert np.median(np.abs(ours[mask & scan.brain] / getattr(theirs, name) - 1)) < 1e-3
+        assert not ours[~mask].any()
 
 
 def test_with_an_atlass_responses_it_gives_that_atlass_fods(atlas, cohort, tmp_path):
@@ -72,7 +85,9 @@ def test_the_flags_and_a_second_fit_that_replaces_the_first(fitted, tmp_path):
     command = ["fit", bare, out, "--gradients", fitted[0].with_name("dwi.bvec"), "--mask", mask]
     assert main(list(map(str, command))) == 0
     assert main([*map(str, command), "--model", "qball", "--set", "recon.order=2"]) == 0
-    assert sorted(path.name for path in out.glob("[!.]*")) == ["mask.nii.gz", "sh.nii.gz"]
+    assert sorted(path.name for path in out.glob("[!.]*")) == [
+        "fa.nii.gz", "mask.nii.gz", "md.nii.gz", "sh.nii.gz",
+    ]  # fmt: skip
     assert load(out / "sh.nii.gz")[0].shape[3] == 6
     np.testing.assert_array_equal(load(out / "mask.nii.gz")[0], scan.brain)
 
@@ -138,6 +153,7 @@ def test_register_and_apply_take_nibabel_images(fitted, tmp_path):
         in_memory(moving), nib.load(fixed), tmp_path / "images", moving_mask=in_memory(mask),
         moving_gradients=fsl_arrays(moving), settings=QUICK,
     )  # fmt: skip
+    (images / MANIFEST).write_bytes((files / MANIFEST).read_bytes())  # It names the inputs.
     assert contents(images) == contents(files)
 
     warp = files / "warp.nii.gz"

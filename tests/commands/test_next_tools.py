@@ -57,3 +57,6 @@ def test_the_templateflow_export(atlas):
     assert described["res"]["01"]["shape"] == list(fods.shape[:3])
     assert described["res"]["01"]["origin"] == pytest.approx(grid.affine[:3, 3], abs=1e-3)
     assert (folder / "tpl-group_res-01_desc-brain_mask.nii.gz").exists()
+    sidecars = [json.loads(path.read_text()) for path in folder.glob("tpl-*.json")]
+    (reference,) = {sidecar["SpatialReference"] for sidecar in sidecars}
+    assert load(folder.parent / reference.removeprefix("bids::"))[1].matches(grid)

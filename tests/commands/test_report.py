@@ -1,13 +1,17 @@
 """The report in a real browser."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 from playwright.sync_api import sync_playwright
 
-from dwiatlas.interfaces import WriteReport
-from dwiatlas.io import work
-from dwiatlas.nodes.results import load_result
+from dwiatlas import Atlas
+from dwiatlas.io import compact
+from dwiatlas.io.records import ScanRecord
+from dwiatlas.nodes.results import load_result, outputs_of, result_file
+from dwiatlas.report.verdicts import LeftOut, Screening
+from dwiatlas.stages.report import write_report
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
@@ -29,7 +33,7 @@ def page():
 
 def column(page, number):
     return page.eval_on_selector_all(
-        f"tbody td:nth-child({number})", "c => c.map(x => x.dataset.value)"
+        f"#rows tbody td:nth-child({number})", "c => c.map(x => x.dataset.value)"
     )
 
 
@@ -46,7 +50,7 @@ def test_the_report_shows_the_study(page, atlas):
 
     assert page.locator("h2").first.inner_text() == "What needs attention"
     assert page.locator(".fine").count() == 1
-    assert page.locator("svg.chart").count() == 15
+    assert page.locator("svg.chart").count() == 17
     small = page.get_by_alt_text("Jacobian of sub-01")
     small.click()
     assert page.locator("dialog img").bounding_box()["width"] > 4 * small.bounding_box()["width"]
@@ -62,19 +66,23 @@ def test_the_report_shows_the_study(page, atlas):
 
 
 def test_1000_scans_sort_and_users_text_stays_text(page, atlas, tmp_path):
-    step = atlas.with_name("atlas.work") / "atlas_wf/outputs_wf/report"
-    inputs, scores = dict(load_result(step / "result_report.pklz").inputs), []
-    notes = work.load_notes(inputs["scores"][0])
+    steps, scores = atlas.with_name("atlas.work") / "atlas_wf/outputs_wf", []
+    template, scored = (
+        outputs_of(load_result(result_file(steps / step)))
+        for step in ("atlas", "_scan_sub-01/score")
+    )
+    record = compact.load_record(scored["scores"], ScanRecord)
     for n in range(1000):
-        own = {
-            "scan": f"sub-{n}",
-            "subject": f"{n:04d}",
-            "correlation": 0.2 if n == 77 else 0.9 - n % 9 / 99,
-        }
-        parts = {"qc": notes["qc"] | own, "measures": notes["measures"] | {"signature": [n]}}
-        scores.append(work.save_arrays(tmp_path / str(n), {}, notes | own | parts))
-    inputs |= {"scores": scores, "weights": {f"sub-{n}": 0.001 for n in range(1000)}}
-    WriteReport(**inputs | {"left_out": {"sub-x": HOSTILE}}).run(cwd=str(tmp_path))
+        name, correlation = f"sub-{n}", 0.2 if n == 77 else 0.9 - n % 9 / 99
+        qc = record.qc | {"scan": name, "subject": f"{n:04d}", "correlation": correlation}
+        own = replace(record, name=name, qc=qc, measures=record.measures | {"signature": [n]})
+        scores.append(compact.save_arrays(tmp_path / str(n), {}, own))
+    write_report(
+        tmp_path, Atlas(atlas).settings, scores=scores, left_out=[LeftOut("sub-x", HOSTILE)],
+        screening=Screening(),
+        weights={f"sub-{n}": 0.001 for n in range(1000)}, retried=[], unmatched=[], checksums={},
+        covariates={}, replaced={}, given_table=[], shown=template["shown"], mean=template["mean"],
+    )  # fmt: skip
     report = tmp_path / "derivatives/report.html"
     assert report.stat().st_size < 1000 * 3 * 13e3, "three small pictures a scan"
     assert "\nsub-7\t0007\t" in report.with_name("qc.tsv").read_text()
@@ -85,11 +93,11 @@ def test_1000_scans_sort_and_users_text_stays_text(page, atlas, tmp_path):
     assert column(page, 1)[0] == "sub-77"
     assert page.locator("tr.outlier").count() == 1
     assert page.locator("circle.flagged title").all_text_contents() == ["sub-77: 0.2"]
-    assert page.locator("tbody tr:visible").count() == 50
+    assert page.locator("#rows tbody tr:visible").count() == 50
     page.click("#more")
-    assert page.locator("tbody tr:visible").count() == 100
+    assert page.locator("#rows tbody tr:visible").count() == 100
     page.fill("#filter", "sub-987")
-    assert page.locator("tbody tr:visible").count() == 1
+    assert page.locator("#rows tbody tr:visible").count() == 1
     page.click("th button:text-is('Scan')")
     assert column(page, 1) == [f"sub-{n}" for n in range(1000)]
     page.dblclick("th button:text-is('Correlation')")

@@ -7,15 +7,21 @@ from itertools import combinations
 import nibabel as nib
 import numpy as np
 import pytest
-from scalar_heads import scalar_head
-from support import head, load, pair_error, relative_error, scipy_sample, write_scan
+from patients import t1_of
+from scalar_heads import BRIGHTNESS, scalar_head
+from support import centred_grid, head, load, pair_error, relative_error, scipy_sample, write_scan
 
 import dwiatlas
+from dwiatlas.atlas.frame import Frame
 from dwiatlas.cli.main import main
-from dwiatlas.io.cohort import read_cohort
+from dwiatlas.cohort.listing import read_cohort
+from dwiatlas.cohort.scan import Scan
+from dwiatlas.configs.loading import load_settings
 from dwiatlas.io.images import write_image
-from dwiatlas.io.scalar import inspected_scalar
-from dwiatlas.io.scan import Scan
+from dwiatlas.prepare.scalar import inspected_scalar
+from dwiatlas.recon.foreground import foreground
+from dwiatlas.recon.skull import has_dark_shell
+from dwiatlas.recon.tensor import fit_tensors
 
 QUICK = {"scalar.levels": [2, 1], "scalar.iterations": [20, 15], "affine.search": False}
 HEADS = {"a": (1, 1.0), "b": (1, -1.0), "c": (2, 0.3)}
@@ -47,6 +53,56 @@ def test_a_whole_head_is_aligned_by_its_brain_and_not_its_scalp(tmp_path):
     settings = QUICK | {"scalar.iterations": [0, 0]}
     out = dwiatlas.register(*files, tmp_path / "out", image_type="scalar", settings=settings)
     assert pair_error(moving, fixed, *load(out / "warp.nii.gz")) < 0.5 * 5
+
+
+def test_a_series_is_matched_to_an_fa_image_by_its_own_fa(tmp_path, caplog):
+    moving, fixed = head(1), head(1, -1.0, axes="RAS")
+    values = np.zeros(fixed.grid.shape)
+    values[fixed.brain] = fit_tensors(fixed.dwi[fixed.brain], fixed.table).fa
+    files = (
+        write_scan(tmp_path / "dwi", moving),
+        write_image(tmp_path / "f.nii", values, fixed.grid),
+    )
+    with caplog.at_level("INFO", "dwiatlas"):
+        out = dwiatlas.register(*files, tmp_path / "out", image_type="scalar", settings=QUICK)
+    assert "matched by its fa" in caplog.text
+    assert pair_error(moving, fixed, *load(out / "warp.nii.gz")) < 0.7 * 5
+    warped = load(out / "warped.nii.gz")[0][fixed.brain]
+    assert np.median(warped) == pytest.approx(np.median(moving.dwi[moving.brain][:, 0]), rel=0.1)
+
+
+@pytest.mark.parametrize("highest", [1, 900])
+def test_a_head_on_a_blank_background_needs_a_mask(tmp_path, highest):
+    scan, brain = head(1), scalar_head(1, -1.0)
+    t1 = t1_of(scan, scan.grid).values
+    whole = write_image(tmp_path / "head.nii", highest * t1 / t1.max(), scan.grid)
+    with pytest.raises(dwiatlas.InputError, match=r"head\.nii: .*its skull.*column 'mask'"):
+        inspected_scalar(Scan(subject="a", image=whole, modality="T1w"))
+    options = {"image_type": "scalar", "settings": QUICK, "nprocs": 1}
+    pair = [whole, brain.write(tmp_path / "brain.nii")]
+    for files in (pair, pair[::-1]):
+        with pytest.raises(dwiatlas.InputError, match=r"head\.nii: .*its skull.*--moving-mask"):
+            dwiatlas.register(*files, tmp_path / "out", **options)
+    if highest > 1:
+        scalar = load_settings(overrides={"method": "scalar"})
+        Frame.read(pair[1], None, None).require_suited(scalar)
+        with pytest.raises(dwiatlas.InputError, match=r"head\.nii: .*its skull.*--pose"):
+            Frame.read(whole, None, None).require_suited(scalar)
+        mask = write_image(tmp_path / "mask.nii", scan.brain, scan.grid)
+        out = dwiatlas.register(*pair, tmp_path / "out", moving_mask=mask, **options)
+        assert pair_error(scan, brain, *load(out / "warp.nii.gz")) < 0.7 * 5
+        options["settings"] = QUICK | {"template.rounds": 0}
+        dwiatlas.register(whole, whole, tmp_path / "two-heads", **options)
+
+
+def test_a_skull_is_found_under_a_dark_scalp_and_in_no_brain():
+    scan = head(1)
+    b0 = scan.dwi[..., 0]
+    outline = foreground(b0, np.ones_like(scan.brain), scan.grid)[0]
+    assert has_dark_shell(b0 * outline, outline, scan.grid)
+    for contrast in BRIGHTNESS:
+        brain = scalar_head(1, contrast=contrast)
+        assert not has_dark_shell(brain.values, brain.brain, brain.grid)
 
 
 def test_what_a_lesion_holds_changes_nothing(tmp_path):
@@ -158,12 +214,16 @@ def test_a_template_is_not_built_from_whole_heads(tmp_path):
         inspected_scalar(Scan(subject="a", image=path, modality="T2w"))
 
 
+def test_a_grid_that_would_give_too_large_a_template_is_refused(study, tmp_path):
+    wide = write_image(tmp_path / "wide.nii", np.ones((9, 9, 9)), centred_grid((9, 9, 9), 900.0))
+    with pytest.raises(dwiatlas.InputError, match=r"wide\.nii: .*past the limit"):
+        dwiatlas.build(study[0] / "old.csv", tmp_path / "out", grid=wide, voxel_size=5)
+
+
 def test_check_finds_a_copy(study, tmp_path):
     root, scan = study[0], study[1]["b"]
     write_image(tmp_path / "copy.nii", 3 * scan.values, scan.grid)
     (tmp_path / "t.csv").write_text(f"subject,t2\nb,{root}/b.nii\nc,{root}/c.nii\nd,copy.nii")
-    forecast = dwiatlas.check(tmp_path / "t.csv", nprocs=1)
-    assert forecast.method == "scalar"
-    assert [warning[:43] for warning in forecast.warnings] == [
-        "sub-d: it holds the same image as sub-b, so"
-    ]
+    with pytest.raises(dwiatlas.InputError, match="sub-d holds the same image as sub-b"):
+        dwiatlas.check(tmp_path / "t.csv", nprocs=1)
+    assert dwiatlas.check(tmp_path / "t.csv", keep_flagged=True).method == "scalar"

@@ -29,22 +29,23 @@ from support import (
 )
 
 import dwiatlas
+from dwiatlas.atlas.derivatives import Derivatives
+from dwiatlas.atlas.manifest import Manifest
 from dwiatlas.cli.main import main
+from dwiatlas.cohort.covariate_column import read_column
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import affine_through
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io.anatomical import derivatives_of
-from dwiatlas.io.cells import write_rows
-from dwiatlas.io.covariate_column import read_column
 from dwiatlas.io.images import write_image
-from dwiatlas.io.manifest import Manifest
-from dwiatlas.io.scan import Scan
+from dwiatlas.io.tables import write_table
 from dwiatlas.sphere.directions import unit
 from dwiatlas.sphere.lattice import lattice_of
 from dwiatlas.sphere.qspace import GradientTable
 
+HERE = {"plugin": "Linear", "nprocs": 1}
 SAMPLE = Path(__file__).parents[1] / "formats/2/atlas"
 FODS, MASK = "tpl-*_param-wm_dwimap.nii.gz", "tpl-*_mask.nii.gz"
 GRID, NATIVE = centred_grid((18, 18, 18), 4.0), centred_grid((36, 36, 36), 4.0, "LAS")
@@ -80,7 +81,7 @@ def signal(table, fibre):
 
 def made_up(root, values=fod, settings=None, modality=None, brain=BRAIN):
     """An atlas in which a scan's shape is `stretch`, and its brain holds `values`, of its age."""
-    out = derivatives_of(root, Settings().changed(settings or {"method": "sh"}), modality)
+    out = Derivatives(root, Settings().changed(settings or {"method": "sh"}), modality)
     is_sh, rng, rows = values is fod, np.random.default_rng(0), []
 
     def image(channels, **scalars):
@@ -124,9 +125,9 @@ def made_up(root, values=fod, settings=None, modality=None, brain=BRAIN):
         "e": (9, "y"),
     }
     table = [{"participant_id": f"sub-{s}", "age": a, "group": g} for s, (a, g) in people.items()]
-    write_rows(root / "participants.tsv", table)
+    write_table(root / "participants.tsv", table)
     visits = [{"session_id": "ses-1", "age": 4}, {"session_id": "ses-2", "age": 8}]
-    write_rows(root / "sub-b/sub-b_sessions.tsv", visits)
+    write_table(root / "sub-b/sub-b_sessions.tsv", visits)
     return root
 
 
@@ -137,7 +138,7 @@ def children(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def by_age(children, tmp_path_factory):
-    out, before = tmp_path_factory.mktemp("by-age"), contents(children)
+    out, before = tmp_path_factory.mktemp("by-age") / "out", contents(children)
     assert main(["stratify", str(children), str(out), "--by=age", "--at", "2", "10.0"]) == 0
     assert contents(children) == before
     return out
@@ -231,10 +232,9 @@ def test_groups_replace_an_earlier_run_and_users_text_stays_text(
 ):
     out = shutil.copytree(by_age, tmp_path / "out")
     (out / "notes.txt").write_text("mine")
-    dwiatlas.stratify(children, out, by="Group", nprocs=1)
+    dwiatlas.stratify(children, out, by="Group", replace=True, **HERE)
     assert {path.name for path in out.iterdir() if path.is_dir()} == {"group-b_x_b", "group-y"}
     assert (out / "notes.txt").read_text() == "mine"
-    assert "an earlier run's age-10, age-2" in caplog.text
     np.testing.assert_allclose(middle_of(out / "group-b_x_b", FODS)[:, 0], fod(2)[0], rtol=0.005)
     assert [row["effective_subjects"] for row in rows_of(out)] == ["1", "2"]
     page = BeautifulSoup((out / "report.html").read_text(), "html.parser")
@@ -260,7 +260,7 @@ def test_a_hole_in_a_scans_data_is_not_taken_for_background(children, tmp_path, 
         write_image(
             folder / "sub-c/dwi/sub-c_space-group_param-logjacobian_dwimap.nii.gz", ~LESION, GRID
         )
-    out = dwiatlas.stratify(folder, tmp_path / "out", by="group", at="y", nprocs=1)
+    out = dwiatlas.stratify(folder, tmp_path / "out", by="group", at="y", **HERE)
     np.testing.assert_allclose(middle_of(out, FODS)[:, 0], fod(6)[0], rtol=0.005)
 
 
@@ -276,30 +276,30 @@ def test_a_cohorts_own_table_gives_each_visit_its_value(tmp_path):
     assert read_column(path, scans, "session")[1] == ["V1", "02", "V1", "V1"]
 
 
-def test_strata_are_the_same_one_at_a_time(children, by_age, tmp_path, monkeypatch):
-    monkeypatch.setattr("dwiatlas.api.stratify.allotted_gb", lambda _: 0)
+def test_strata_are_the_same_one_at_a_time(children, by_age, tmp_path):
     steps = []
     out = dwiatlas.stratify(
-        children, tmp_path, by="age", at=[10, 2], nprocs=1, progress=lambda *s: steps.append(s)
+        children,
+        tmp_path / "out",
+        by="age",
+        at=[10, 2],
+        progress=lambda *s: steps.append(s),
+        **HERE,
     )
     assert contents(out) == contents(by_age)
-    assert steps[-1] == ("age-10", 17, 17)
+    assert steps[-1] == ("summary cohort", 10, 10)
 
 
-def test_without_warped_scans_there_is_only_the_shape(tmp_path, caplog):
+def test_without_warped_scans_no_stratum_gets_the_whole_atlas_s_image(tmp_path):
     folder = made_up(tmp_path / "atlas", settings={"method": "sh", "outputs.warped": False})
-    for path in folder.glob("sub-*/**/*_space-*"):
-        path.unlink()
-    stratum = dwiatlas.stratify(folder, tmp_path / "out", by="age", at=10, nprocs=1) / "age-10"
-    assert "outputs.warped=false" in caplog.text
-    fods = middle_of(stratum, FODS)
-    assert relative_error(fods.mean(axis=0)[:6], fod(6, stretch(10))[:6]) < 0.02
+    with pytest.raises(dwiatlas.InputError, match=r"outputs\.warped=true"):
+        dwiatlas.stratify(folder, tmp_path / "out", by="age", at=10, **HERE)
 
 
 def test_a_structural_and_symmetric_atlas(tmp_path):
     settings = {"method": "scalar", "template.symmetric": True}
     folder = made_up(tmp_path / "atlas", lambda age: [-density(age)], settings, "T1w")
-    stratum = dwiatlas.stratify(folder, tmp_path / "out", by="age", at=2, nprocs=1) / "age-2"
+    stratum = dwiatlas.stratify(folder, tmp_path / "out", by="age", at=2, **HERE) / "age-2"
     np.testing.assert_allclose(middle_of(stratum, "anat/tpl-group_T1w.nii.gz"), -0.6, rtol=0.005)
     assert "symmetric = false" in (stratum / "config.toml").read_text()
 
@@ -315,7 +315,7 @@ def test_a_dwi_atlas_has_the_signal_of_the_turned_fibres(tmp_path, method, table
         settings,
         brain=RADIUS < 18,
     )
-    stratum = dwiatlas.stratify(folder, tmp_path / "out", by="age", at=10, nprocs=1) / "age-10"
+    stratum = dwiatlas.stratify(folder, tmp_path / "out", by="age", at=10, **HERE) / "age-10"
     found = middle_of(stratum, "tpl-group_dwi.nii.gz").mean(axis=0)
     linear = stretch(10)
     if method == "fbf":
@@ -330,7 +330,9 @@ def test_a_dwi_atlas_has_the_signal_of_the_turned_fibres(tmp_path, method, table
 
 def test_one_category_of_all_scans_is_the_atlas_again(atlas, tmp_path):
     (table := tmp_path / "all.csv").write_text("subject,site\n1,A\n2,A\n3,A\n")
-    stratum = dwiatlas.stratify(atlas, tmp_path / "out", by="site", covariates=table) / "site-A"
+    stratum = (
+        dwiatlas.stratify(atlas, tmp_path / "out", by="site", covariates=table, **HERE) / "site-A"
+    )
     mask, grid = load(one(atlas, MASK))
     brain = mask > 0
     positions = load(warp_of(stratum, "stratum"))[0]
@@ -344,8 +346,8 @@ def test_one_category_of_all_scans_is_the_atlas_again(atlas, tmp_path):
 def test_a_stratum_of_an_older_atlas_serves_add_and_start(tmp_path, caplog):
     """Its one subject is added again, and lands where the two stored warps in a row put it."""
     (table := tmp_path / "dx.csv").write_text("Study 7\nParticipant ID;DX\n1;0\n2;1\n3;1\n")
-    out = dwiatlas.stratify(SAMPLE, tmp_path / "out", by="dx", at=0, covariates=table, nprocs=1)
-    assert "taken for codes of groups" in caplog.text
+    out = dwiatlas.stratify(SAMPLE, tmp_path / "out", by="dx", at=0, covariates=table, **HERE)
+    assert "taken for codes of groups" not in caplog.text, "a diagnosis is a category"
     stratum, scan = out / "DX-0", coarse(1)
     bids = write_bids(tmp_path / "bids", {"sub-09": scan})
     added = dwiatlas.add(stratum, bids, tmp_path / "added", nprocs=1)
@@ -359,7 +361,12 @@ def test_a_stratum_of_an_older_atlas_serves_add_and_start(tmp_path, caplog):
 
     write_bids(bids, {"sub-10": scan})
     built = dwiatlas.build(
-        bids, tmp_path / "built", start=stratum, config=stratum / "config.toml", nprocs=1
+        bids,
+        tmp_path / "built",
+        start=stratum,
+        config=stratum / "config.toml",
+        keep_flagged=True,
+        nprocs=1,
     )
     warp = load(one(built, "sub-09_from-dwi*mrtrix_xfm.nii.gz"))
     points = load(one(stratum, MASK))[1].positions()[brain]
@@ -379,21 +386,23 @@ def test_a_stratum_of_an_older_atlas_serves_add_and_start(tmp_path, caplog):
         (None, {"by": "sex"}, "no column 'sex', since the columns are 'age', 'group'"),
         (None, {"by": "group", "at": "z"}, "no scan has the group 'z'; the categories are '<b>"),
         (None, {"by": "group", "width": 1}, "holds categories, which take no width"),
-        ("subject,age\na,2\nb,4\nc,89+", {}, r"t.csv: the age of sub-c is '89\+', which is not a"),
+        ("subject,age\na,2\nb,4\nc,old", {}, "t.csv: the age of sub-c is 'old', which is not a"),
+        ("subject,age\na,2\nb,4\nc,999", {}, "t.csv: the age of sub-c is '999', which looks like"),
+        ("subject,site\na,1\nb,2\nc,3", {"by": "site", "width": 1}, "holds categories"),
         ("subject,age\na,2\nc,2", {}, "every scan has the age 2"),
         ("subject,age\nx,2\ne,3", {}, "none of the atlas's scans has a value of 'age'"),
         ("subject,age\nb,4\nb,8", {}, "line 3: b has the age '4' above, and '8' here"),
-        ("subject,age\na,2,5", {}, "line 2: 3 cells under 2 names"),
+        ("subject,age\na,2,5", {}, "line 2: 3 cells under 2 column names"),
         ("name,age\na,2", {}, "not a CSV or TSV table with the column 'participant_id'"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(children, tmp_path, table, options, message):
     if table:
         (path := tmp_path / "t.csv").write_text(table)
-        options = {"covariates": path}
+        options = options | {"covariates": path}
     with pytest.raises(InputError, match=message):
         dwiatlas.stratify(children, tmp_path / "out", **{"by": "age"} | options)
-    assert not (tmp_path / "out").exists()
+    assert not list(tmp_path.glob("out*"))
 
 
 def test_folders_that_do_not_suit_are_refused(children, tmp_path):
@@ -405,6 +414,6 @@ def test_folders_that_do_not_suit_are_refused(children, tmp_path):
     one(damaged, "sub-d_space-group_model-csd_param-wm_dwimap.nii.gz").unlink()
     with pytest.raises(InputError, match=r"sub-d_space-group.*No such file"):
         dwiatlas.stratify(damaged, tmp_path / "out", by="age", progress=pytest.fail)
-    write_rows(damaged / "qc.tsv", [row | {"weight": 0} for row in qc_of(children).values()])
+    write_table(damaged / "qc.tsv", [row | {"weight": 0} for row in qc_of(children).values()])
     with pytest.raises(InputError, match="no scan has a weight above 0"):
         dwiatlas.stratify(damaged, tmp_path / "out", by="age")

@@ -47,13 +47,13 @@ def site(tmp_path_factory):
 @pytest.fixture
 def environment(site):
     paths = {"PYTHONPATH": str(site), "PATH": f"{site / 'bin'}:{os.environ['PATH']}"}
-    return os.environ | paths | {"PYTHONDONTWRITEBYTECODE": "1"}
+    return os.environ | paths
 
 
 def test_a_git_url_installs_the_same_as_the_wheel(site, tmp_path):
     source = site.with_name("source")
     pip("install", f"git+{source.as_uri()}", "--no-compile", "--target", tmp_path)
-    installed = contents(site / "dwiatlas")
+    installed = {k: v for k, v in contents(site / "dwiatlas").items() if k.suffix != ".pyc"}
     assert installed == contents(tmp_path / "dwiatlas") == contents(source / "dwiatlas")
 
 
@@ -112,7 +112,8 @@ def test_the_tutorial_runs(site, environment, tmp_path):
     assert done.stdout.startswith(f"Done. Open {tmp_path.resolve() / 'demo/report.html'}\n")
     assert done.stdout.endswith(f"{site}/dwiatlas/__init__.py\n")
     assert "steps" in done.stderr
-    assert "dwiatlas: warning" not in done.stderr
+    (warning,) = re.findall("dwiatlas: warning: (.*)", done.stderr)
+    assert warning.startswith("The design in fixels/within does not test")
     colour = load(one(tmp_path / "demo", "*param-colour_dwimap.nii.gz"))[0]
     midline = colour[len(colour) // 2].reshape(-1, 3)
     assert midline[midline.sum(axis=1).argmax()].argmax() == 0, "the corpus callosum is not red"

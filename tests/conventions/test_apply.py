@@ -1,4 +1,6 @@
 import shutil
+import sys
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -22,6 +24,7 @@ from support import (
 )
 
 import dwiatlas
+from dwiatlas.atlas.frame import Frame
 from dwiatlas.cli.main import main
 from dwiatlas.fields.grid import Grid, affine_through
 from dwiatlas.fields.warp import Warp
@@ -29,6 +32,7 @@ from dwiatlas.io.gradients import fsl_axes
 from dwiatlas.io.images import read_image, write_image
 from dwiatlas.io.tracks import read_tracks, write_tracks
 from dwiatlas.io.transforms import write_itk_warp, write_mrtrix_warp
+from dwiatlas.prepare.labels import Labels
 
 SOURCE, TARGET = coarse(1).grid, centred_grid((22, 24, 20), 5.0, "oblique")
 SHEAR = np.array([[1.1, 0.3, 0], [-0.2, 0.9, 0.1], [0.1, 0, 1]])
@@ -119,6 +123,51 @@ def test_the_inverse_brings_an_image_back(files, tmp_path):
     )
     finer = dwiatlas.apply(image, warp, tmp_path / "f.nii", image_type="scalar", reference=fine)
     np.testing.assert_allclose(load(finer)[0] - 200, WARP.at(grid.positions()), atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["scalar", "sh", "dwi"])
+def test_missing_data_stay_missing_and_darken_nothing(files, tmp_path, kind):
+    warp, _, image = files
+    gap = SOURCE.positions()[..., 0] > 0
+    if kind == "dwi":
+        holed = replace(coarse(1), dwi=np.where(gap[..., None], np.nan, coarse(1).dwi))
+        image = write_scan(tmp_path / "s", holed)
+    else:
+        values = np.full((*SOURCE.shape, 6), 0.5)
+        values[gap, 0] = np.nan
+        write_image(image, values, SOURCE)
+    options = {"reorient": False} if kind == "sh" else {}
+    found = load(dwiatlas.apply(image, warp, tmp_path / "o.nii", image_type=kind, **options))[0]
+    x, in_view = WARP.positions()[..., 0], np.abs(WARP.positions()).max(axis=-1) < 85
+    assert np.isnan(found[x > 0.1, 0]).all() and np.isfinite(found[(x < -0.1) & in_view]).all()
+    if kind != "dwi":
+        assert np.nanmean(found[..., 0]) == pytest.approx(0.5)
+    if kind == "scalar":
+        np.testing.assert_allclose(found[in_view, 1:], 0.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("side", "cause"), [(2000, "past the limit"), (700, "cut short")])
+def test_a_reference_that_only_claims_its_voxels_is_refused(files, tmp_path, side, cause):
+    header = nib.Nifti1Image(np.zeros((2, 2, 2), "u1"), np.eye(4)).header
+    header.set_data_shape((side,) * 3)
+    (claim := tmp_path / "claim.nii").write_bytes(header.binaryblock.ljust(1000, b"\0"))
+    image = write_image(files[2], np.ones(SOURCE.shape), SOURCE)
+    for call in (
+        lambda: dwiatlas.apply(
+            image, files[0], tmp_path / "o.nii", image_type="scalar", reference=claim
+        ),
+        lambda: Frame.read(None, claim, None),
+        lambda: Labels.read(claim),
+    ):
+        with pytest.raises(dwiatlas.InputError, match=rf"claim\.nii: .*{cause}"):
+            call()
+
+
+def test_an_output_that_cannot_fit_in_memory_is_refused(files, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys.modules[dwiatlas.apply.__module__], "allotted_gb", lambda: 1e-4)
+    image = write_image(files[2], np.ones(SOURCE.shape), SOURCE)
+    with pytest.raises(dwiatlas.InputError, match=r"w\.nii: .*coarser --reference"):
+        dwiatlas.apply(image, files[0], tmp_path / "o.nii", image_type="scalar")
 
 
 def write_lines(path, lines):
@@ -237,14 +286,18 @@ def shifted(tmp_path):
 
 
 @pytest.fixture
-def doubted(tmp_path, caplog):
-    """Applies a warp, and says whether its direction drew a warning."""
+def doubted(tmp_path):
+    """Applies a warp, and says whether it was refused for its direction."""
 
     def run(data, warp, **options):
-        caplog.clear()
         kind = "tracks" if data.suffix in (".tck", ".trk") else "scalar"
-        dwiatlas.apply(data, warp, tmp_path / f"o{data.suffix}", image_type=kind, **options)
-        return "may go the wrong way" in caplog.text
+        try:
+            dwiatlas.apply(data, warp, tmp_path / f"o{data.suffix}", image_type=kind, **options)
+        except dwiatlas.InputError as error:
+            if "goes the wrong way" not in str(error):
+                raise
+            return True
+        return False
 
     return run
 
@@ -257,8 +310,38 @@ def test_streamlines_that_fit_only_the_other_brain_are_noticed(shifted, doubted,
     deep = write_lines(tmp_path / "deep.tck", [np.eye(3)])
     trk = write_tracks(tmp_path / "in.trk", read_tracks(deep), grid)
     assert not doubted(trk, back)
-    with pytest.raises(dwiatlas.InputError, match=r"wrong way.*streamlines move opposite"):
-        doubted(trk, forth)
+    assert doubted(trk, forth)
+    assert not doubted(trk, forth, check_direction=False)
+
+
+@needs_mrtrix
+def test_streamlines_deep_in_both_brains_are_judged_by_the_fibres(atlas, doubted, tmp_path):
+    forth, back = (one(atlas, f"sub-01_from-{s}_*mrtrix_xfm.nii.gz") for s in ("dwi", "group"))
+    native = one(atlas, "sub-01_model-csd_param-wm_dwimap.nii.gz")
+    for fods, right, wrong in (
+        (native, back, forth),
+        (dwiatlas.Atlas(atlas).template, forth, back),
+    ):
+        grid = load(fods)[1]
+        core = write_image(tmp_path / "core.nii", ball(grid, 0), grid)
+        flags = "-algorithm", "SD_Stream", "-select", 150, "-nthreads", 0, "-force"
+        mrtrix(
+            "tckgen", fods, tck := tmp_path / "in.tck", "-seed_image", core, "-mask", core, *flags
+        )
+        assert (doubted(tck, right), doubted(tck, wrong, inverse=True)) == (False, False)
+        with pytest.raises(dwiatlas.InputError, match="follows the fibres of the space"):
+            dwiatlas.apply(tck, wrong, tmp_path / "o.tck", image_type="tracks")
+
+
+def test_another_subjects_image_and_one_of_mni_space_are_refused(tmp_path):
+    forth, back = (one(RELEASED, f"sub-02_from-{s}_*mrtrix_xfm.nii.gz") for s in ("dwi", "group"))
+    mni = Grid((31, 37, 31), affine_through(np.diag([-6, 6, 6]), np.zeros(3), [90, -126, -72]))
+    for image, warp, cause in (
+        (one(RELEASED, "sub-01*_mask.nii.gz"), forth, "use that of sub-01"),
+        (write_image(tmp_path / "jhu.nii", ball(mni, 0), mni), back, "it is in MNI space"),
+    ):
+        with pytest.raises(dwiatlas.InputError, match=cause):
+            dwiatlas.apply(image, warp, tmp_path / "o.nii", image_type="label")
 
 
 def test_an_image_on_a_third_grid_is_judged_by_its_name_or_its_place(shifted, doubted, tmp_path):
@@ -290,8 +373,7 @@ def test_a_pair_of_warps_is_known_by_its_grids(doubted, tmp_path, names):
     assert not doubted(image, forth), "two scans may share a grid"
     write_itk_warp(forth, TARGET.positions() + 3, TARGET)
     assert not doubted(image, forth)
-    with pytest.raises(dwiatlas.InputError, match="goes the wrong way"):
-        doubted(image, back)
+    assert doubted(image, back)
 
 
 def test_another_tools_lone_warp_is_judged_by_what_it_would_cut_off(doubted, tmp_path):

@@ -1,7 +1,11 @@
 """Chains of transforms, against `antsApplyTransforms`, `mrtransform` and SciPy."""
 
+import io
+import re
 import shutil
 import subprocess
+from contextlib import redirect_stderr
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -25,7 +29,7 @@ from support import (
 import dwiatlas
 from dwiatlas.cli.main import main
 from dwiatlas.fields.grid import Grid, affine_through
-from dwiatlas.io.affines import read_any_affine
+from dwiatlas.io.affines import read_any_affine, write_affine
 from dwiatlas.io.images import write_image
 from dwiatlas.io.transforms import write_itk_warp
 
@@ -59,6 +63,12 @@ def files(tmp_path, monkeypatch):
 def applied(line):
     assert main(["apply", *line.split(), "--nprocs=1"]) == 0
     return load("o.nii")[0]
+
+
+def refusal(line):
+    with redirect_stderr(io.StringIO()) as text:
+        assert main(["apply", *line.split(), "--nprocs=1"]) == 2
+    return text.getvalue()
 
 
 @given(seeds)
@@ -161,8 +171,122 @@ def test_a_wrong_order_or_direction_is_noticed(atlas, caplog):
     applied(f"b0.nii x0GenericAffine.mat o.nii --then x1Warp.nii {flags}")
     applied(f"b0.nii x1InverseWarp.nii o.nii --then-inverse x0GenericAffine.mat {flags}")
     assert not caplog.text
-    applied(f"b0.nii x1Warp.nii o.nii --then x0GenericAffine.mat {flags}")
-    assert "reverse of antsApplyTransforms' order" in caplog.text
+    for line, cause in (
+        ("x1Warp.nii o.nii --then x0GenericAffine.mat", "reverse of antsApplyTransforms' order"),
+        ("x1InverseWarp.nii o.nii --then x0GenericAffine.mat", "all forward or all inverted"),
+        ("x1Warp.nii o.nii", "only a part of a registration"),
+    ):
+        assert cause in refusal(f"b0.nii {line} {flags}")
+        applied(f"b0.nii {line} {flags} --no-direction-check")
+
+
+@pytest.mark.parametrize(
+    ("names", "outcome"),
+    [
+        (["sub-1_from-dwi_to-group", "tpl_from-group_to-standard"], "fine"),
+        (["tpl_from-group_to-standard", "sub-1_from-dwi_to-group"], "refused"),
+        (["sub-1_from-dwi_to-a", "tpl_from-b_to-standard"], "refused"),
+        (["sub-1_from-group_to-dwi", "sub-2_from-dwi_to-other"], "refused"),
+        (["sub-1_from-a_to-T1w", "sub-1_from-dwi_to-b"], "warned"),
+        (["sub-1_from-dwi_to-groupmirrored", "tpl_from-group_to-standard"], "fine"),
+    ],
+)
+def test_a_chain_is_judged_by_its_names(tmp_path, caplog, names, outcome):
+    first, second = (tmp_path / f"{name}_mode-image_xfm.nii" for name in names)
+    write_itk_warp(first, FIRST, MIDDLE)
+    write_itk_warp(second, SECOND, TARGET)
+    line = f"b0.nii {first} o.nii --then {second} --type scalar"
+    if outcome == "refused":
+        assert "it starts from" in refusal(line)
+    else:
+        applied(line)
+        assert bool(caplog.text) == (outcome == "warned")
+
+
+def test_a_chain_of_pairs_is_judged_by_its_grids(tmp_path):
+    for name, source, target, positions in (
+        ("a", SOURCE, MIDDLE, FIRST),
+        ("b", MIDDLE, TARGET, SECOND),
+    ):
+        write_image(tmp_path / name / "warp.nii", positions, target)
+        write_image(tmp_path / name / "inverse.nii", source.positions(), source)
+    applied("b0.nii a/warp.nii o.nii --then b/warp.nii --type scalar")
+    assert "it starts from a grid" in refusal(
+        "b0.nii b/warp.nii o.nii --then a/warp.nii --type scalar"
+    )
+
+
+@needs_ants
+def test_the_parts_of_a_composite_go_in_the_order_of_their_numbers(tmp_path):
+    for command in (
+        "CompositeTransformUtil --assemble all.h5 affine.mat first_itk.nii",
+        "CompositeTransformUtil --disassemble all.h5 part",
+        "antsApplyTransforms -d 3 -i b0.nii -r grid.nii -o t.nii -t all.h5",
+    ):
+        subprocess.run(command.split(), check=True)
+    parts, flags = sorted(tmp_path.glob("*part*")), "--reference grid.nii --type scalar"
+    older = [shutil.copy(p, re.sub(r"part_(\d\d)", r"\1_old", p.name)) for p in parts]
+    for affine, field in (parts, older):
+        ours = applied(f"b0.nii {affine} o.nii --then {field} {flags}")
+        assert relative_error(ours, load("t.nii")[0]) < 1e-4
+        assert "belongs before" in refusal(f"b0.nii {field} o.nii --then {affine} {flags}")
+
+
+@needs_mrtrix
+@pytest.mark.parametrize("axes", ["RAS", "oblique"])
+def test_a_bare_matrix_is_read_as_it_is_declared(tmp_path, axes):
+    grid = centred_grid((18, 20, 16), 5.0, axes)
+    write_image(tmp_path / "grid.nii", np.ones(grid.shape), grid)
+    np.savetxt("bare.txt", affine_through(SHEAR, np.full(3, 90), np.full(3, 45)), fmt="%.10f")
+    mrtrix("transformconvert", "bare.txt", "b0.nii", "grid.nii", "flirt_import", "converted.txt")
+    flags = "o.nii --reference grid.nii --type scalar"
+    assert "a bare matrix" in refusal(f"b0.nii bare.txt {flags}")
+    theirs = applied(f"b0.nii converted.txt {flags}")
+    assert relative_error(applied(f"b0.nii bare.txt {flags} --matrix-format flirt"), theirs) < 1e-4
+    np.savetxt("plain.txt", np.loadtxt("converted.txt"), header="my matrix")
+    assert "a bare matrix" in refusal(f"b0.nii plain.txt {flags}")
+    assert np.array_equal(applied(f"b0.nii plain.txt {flags} --matrix-format mrtrix"), theirs)
+    back = "b.nii --inverse --reference b0.nii --type scalar --matrix-format flirt"
+    results = []
+    for matrix in ("bare.txt", "converted.txt"):
+        assert main(f"apply o.nii {matrix} {back}".split()) == 0
+        results.append(load("b.nii")[0])
+    assert relative_error(*results) < 1e-4
+    assert "only on its own" in refusal(
+        f"b0.nii bare.txt {flags} --then first.nii --matrix-format flirt"
+    )
+
+
+def test_an_affine_as_an_editor_or_a_spreadsheet_saves_it(tmp_path):
+    SimpleITK.WriteTransform(SimpleITK.ReadTransform("affine.mat"), path := tmp_path / "itk.txt")
+    expected = read_any_affine(path)
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r"))
+    assert np.array_equal(read_any_affine(path), expected)
+    np.savetxt(path, AFFINE, fmt='"%.17g"', delimiter=",", footer=",,,", comments="")
+    assert np.array_equal(read_any_affine(path, matrix_format="mrtrix"), AFFINE)
+
+
+def test_our_own_affines_need_no_declaration(tmp_path):
+    stored = next((Path(__file__).parents[1] / "formats/3").rglob("*affine_xfm.txt"))
+    matrix = np.loadtxt(stored)
+    for path in (stored, write_affine(tmp_path / "any.mat", matrix)):
+        assert np.array_equal(read_any_affine(path), matrix)
+    np.savetxt(namesake := tmp_path / stored.name, matrix, fmt="%.10f")
+    with pytest.raises(dwiatlas.InputError, match="a bare matrix"):
+        read_any_affine(namesake)
+
+
+@pytest.mark.parametrize(("intent", "is_absolute"), [(2006, False), (0, False), (0, True)])
+def test_a_field_of_fsl_gets_the_advice_that_suits_it(intent, is_absolute):
+    values = FIRST - MIDDLE.positions()
+    if is_absolute:  # FSL counts the first axis of a right-handed grid backwards.
+        values = values + 6.0 * np.moveaxis(np.indices(MIDDLE.shape), 0, -1)[::-1]
+    image = nib.Nifti1Image(values, MIDDLE.affine)
+    image.header["intent_code"] = intent
+    image.to_filename("field.nii")
+    assert "`warpinit MOVING positions.nii` and `applywarp" in refusal(
+        "b0.nii field.nii o.nii --type scalar"
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from support import SHARED, TABLE, centred_grid, mrtrix, needs_mrtrix, needs_shared, scipy_sample
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
 from dwiatlas.io.gradients import read_fsl, read_mrtrix, write_dwi
 from dwiatlas.io.images import read_header, read_image, read_mask, storage_of, verify, write_image
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.series import read_gradients
+from dwiatlas.prepare.series import listed_gradients
 
 GRID = centred_grid((9, 8, 7), 2.0, "oblique")
 DATA = np.random.default_rng(0).uniform(0, 200, (9, 8, 7, 18)).astype("f4")
@@ -91,7 +91,7 @@ def test_a_qform_that_disagrees(tmp_path):
 
 
 @pytest.mark.parametrize("reader", [read_image, verify])
-@pytest.mark.parametrize(("side", "message"), [(30_000, "past the limit"), (900, "cut short")])
+@pytest.mark.parametrize(("side", "message"), [(2000, "past the limit"), (800, "cut short")])
 def test_a_header_that_claims_too_much_costs_no_memory(tmp_path, reader, side, message):
     header = nib.Nifti1Image(DATA, GRID.affine).header
     header.set_data_shape((side, side, side, 4))
@@ -114,7 +114,7 @@ def test_every_real_table_reads_as_in_mrtrix_or_is_refused_by_name(tmp_path):
             tmp_path / "a.nii", np.ones((2, 2, 2, count)), Grid((2, 2, 2), GRID.affine)
         )
         try:
-            ours = read_gradients(Scan(subject="a", image=image, bval=bval, bvec=bvec))
+            ours = listed_gradients(Scan(subject="a", image=image, bval=bval, bvec=bvec))
         except InputError as error:
             refused[bval.stem] = str(error)
             continue

@@ -12,13 +12,13 @@ from support import centred_grid, load, mrtrix, needs_mrtrix, one, relative_erro
 
 import dwiatlas
 from dwiatlas.cli.main import main
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
 from dwiatlas.interfaces import AffineRegistration
-from dwiatlas.io.cohort import check_scans
 from dwiatlas.io.images import read_header, read_mask, storage_of, write_image
-from dwiatlas.io.scan import Scan
 from dwiatlas.io.transforms import write_itk_warp
+from dwiatlas.prepare.checks import check_scans
 from dwiatlas.workflows import init_add_wf, init_atlas_wf, read_cohort
 
 needs_ants = pytest.mark.skipif(

@@ -29,8 +29,8 @@ from dwiatlas.configs.settings import Settings
 from dwiatlas.fields.grid import Grid
 from dwiatlas.io.gradients import fsl_axes, write_dwi, write_mrtrix
 from dwiatlas.io.images import write_image
-from dwiatlas.io.inspection import inspected_signal
-from dwiatlas.io.series import listed_gradients
+from dwiatlas.prepare.inspection import inspected_signal
+from dwiatlas.prepare.series import listed_gradients
 from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.workflows import read_cohort
 
@@ -120,10 +120,10 @@ def test_wrong_axes_are_reported_and_corrected_only_on_request(clean, tmp_path, 
     for name, rows, signs in (("sub-01", [0, 1, 2], [1, -1, 1]), ("sub-02", [2, 0, 1], [1, 1, 1])):
         path = one(bids, f"{name}_dwi.bvec")
         np.savetxt(path, np.loadtxt(path)[rows] * np.array(signs)[:, None])
-    assert len(dwiatlas.check(bids).warnings) == 2
-    caplog.clear()
-    assert difference(bids, clean) > 0.3
-    assert caplog.text.count("WRONG AXES") == 2
+    with pytest.raises(dwiatlas.InputError, match=r"(?s)2 of 2 scans.*x,-y,z.*y,z,x"):
+        dwiatlas.check(bids)
+    assert difference(bids, clean, keep_flagged=True) > 0.3
+    assert caplog.text.count("It was kept, as --keep-flagged asks") == 2
     assert [row["wrong_axes"] for row in qc_of(tmp_path / "out").values()] == ["x,-y,z", "y,z,x"]
     assert "pass --correct-axes" in (tmp_path / "out/report.html").read_text()
     # The tables now differ in their last bits, of which the affine search makes about 0.001.
@@ -197,13 +197,13 @@ def test_ready_sh_of_dipy_with_further_contrasts(clean, tmp_path, caplog):
     for kind, rows in tables.items():
         (tmp_path / f"{kind}.csv").write_text("\n".join(rows))
     first = dwiatlas.build(tmp_path / "mrtrix.csv", tmp_path / "first", settings=QUICK)
-    assert "WRONG AXES" not in caplog.text
     t1, fods = (load(one(first, f"tpl-*param-{n}_dwimap.nii.gz"))[0] for n in ("t1", "wm"))
     assert np.corrcoef(t1.ravel(), fods[..., 0].ravel())[0, 1] > 0.95
     assert load(one(first, "tpl-*param-csf_dwimap.nii.gz"))[0].max() > 0.3
 
     basis = {"sh_basis": "descoteaux07-legacy"}
-    assert "recon.sh_frame" in dwiatlas.check(tmp_path / "dipy.csv", **basis).warnings[0]
+    with pytest.raises(dwiatlas.InputError, match=r"recon\.sh_frame"):
+        dwiatlas.check(tmp_path / "dipy.csv", **basis)
     chosen = QUICK | {"recon.sh_frame": "bvec"}
     assert difference(tmp_path / "dipy.csv", first, settings=chosen, **basis) < 0.01
 

@@ -6,9 +6,9 @@ from study import coarse, write_bids
 from support import mrtrix, needs_mrtrix, signal_of
 
 from dwiatlas.errors import InputError
-from dwiatlas.interfaces.responses import matching_response
 from dwiatlas.io.responses import read_responses, response_files
 from dwiatlas.io.tracks import read_tracks
+from dwiatlas.stages.responses import matching_response
 from dwiatlas.workflows import init_atlas_wf, read_cohort
 
 RESPONSES = {"wm": [[800, 0, 0], [300, -150, 40]], "csf": [[2400], [10]]}

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from embedding import atlas_files, published, quick, run_embedded
+from embedding import atlas_files, quick, run_embedded
 from nipype import Function, MapNode
-from study import QUICK, coarse, qc_of, stages_run, write_bids
+from study import QUICK, coarse, contents, qc_of, stages_run, write_bids
 from support import load, one, relative_error
 
 import dwiatlas
-from dwiatlas import interfaces
 from dwiatlas.io.images import write_image
-from dwiatlas.io.work import load_notes
+from dwiatlas.nodes.node import StageNode
 from dwiatlas.workflows import init_add_wf, init_atlas_wf, read_cohort
 
 
@@ -88,18 +87,51 @@ def test_a_dwi_atlas_chooses_its_table_at_run_time_and_takes_later_scans(visits,
         "fbf.directions": 40,
     }
     atlas = with_gradients(
-        init_atlas_wf(scan_names=list(map(str, scans)), settings=quick(**more)), scans
+        init_atlas_wf(
+            scan_names=list(map(str, scans)), settings=quick(**more), out_dir=tmp_path / "atlas"
+        ),
+        scans,
     )
     outputs = run_embedded(atlas, tmp_path / "built", upstream_copies(scans))
     expected = run_embedded(init_atlas_wf(scans=scans, settings=quick(**more)), tmp_path / "known")
     assert atlas_files(outputs) == atlas_files(expected)
     assert Path(outputs["template"]).name == "tpl-group_dwi.nii.gz"
 
-    later = init_add_wf(atlas=published(outputs, tmp_path / "atlas"), scan_names=["sub-9"])
+    later = init_add_wf(atlas=outputs["out_dir"], scan_names=["sub-9"])
     later.inputs.inputnode.dwi_files = [scans[0].image]
     added = run_embedded(later, tmp_path / "added")
     assert Path(added["template"]).read_bytes() == Path(outputs["template"]).read_bytes()
     assert relative_error(*(load(own["warped"][0])[0] for own in (added, outputs))) < 0.3
+
+
+@pytest.mark.parametrize("options", [{}, {"max_jobs": 2}])
+def test_an_embedded_atlas_publishes_a_folder_that_the_commands_open(visits, tmp_path, options):
+    def run():
+        atlas = init_atlas_wf(
+            scans=read_cohort(visits[0]), settings=quick(), out_dir=out, **options
+        )
+        return run_embedded(atlas, tmp_path / "work")["out_dir"]
+
+    out = tmp_path / "atlas"
+    assert run() == str(out)
+    dwiatlas.Atlas(out).template.unlink()
+    (out / "notes.txt").write_text("mine")
+    run()
+    kept = {name: data for name, data in contents(out).items() if name.name != ".dwiatlas.json"}
+    assert kept == visits[1] | {Path("notes.txt"): b"mine"}
+    if options:
+        return
+    atlas = dwiatlas.Atlas(out)
+    table = dwiatlas.measure(out, tmp_path / "regions", labels=atlas.mask) / "regions.tsv"
+    assert [line.split()[0] for line in table.read_text().splitlines()[1:]] == list(qc_of(out))
+    more = dwiatlas.add(out, visits[0], tmp_path / "more", participant_label="01", plugin="Linear")
+    assert dwiatlas.Atlas(more).scan("sub-01").qc["correlation"] > 0.95
+    with pytest.raises(
+        dwiatlas.InputError, match="holds files that `dwiatlas build` did not write"
+    ):
+        init_atlas_wf(scans=read_cohort(visits[0]), out_dir=visits[0])
+    with pytest.raises(dwiatlas.InputError, match="lies in the atlas"):
+        init_add_wf(atlas=out, scan_names=["sub-9"], out_dir=out / "more")
 
 
 def test_failed_scans_keep_their_places_in_the_lists(visits, tmp_path):
@@ -129,23 +161,25 @@ def test_failed_scans_keep_their_places_in_the_lists(visits, tmp_path):
 @pytest.mark.parametrize(
     ("victim", "stage", "left"),
     [
-        ("sub-03", "AlignScan", ["sub-01", "sub-02_ses-a", "sub-02_ses-b"]),
-        ("sub-02_ses-b", "WarpScan", ["sub-01", "sub-03"]),
+        ("sub-03", "align", ["sub-01", "sub-02_ses-a", "sub-02_ses-b"]),
+        ("sub-02", "resample", ["sub-01", "sub-03"]),
     ],
 )
 def test_a_failure_within_the_rounds_leaves_out_its_subject(
     visits, tmp_path, monkeypatch, victim, stage, left
 ):
-    original = getattr(interfaces, stage).compute
+    """The first fails in the cohort's rounds, and the second with one of its two visits."""
+    original = StageNode._run_interface_on
 
-    def compute(self, folder):
-        if load_notes(self.inputs.features)["scan"] == victim:
+    def failing(node, inputs):
+        whose = [f"_subject_{victim}", *(["_visit_2"] if victim == "sub-02" else [])]
+        if (node.name, node.parameterization) == (stage, whose):
             raise ArithmeticError("it diverged")
-        return original(self, folder)
+        return original(node, inputs)
 
-    monkeypatch.setattr(getattr(interfaces, stage), "compute", compute)
+    monkeypatch.setattr(StageNode, "_run_interface_on", failing)
     bids = write_bids(shutil.copytree(visits[0], tmp_path / "bids"), {"sub-03": coarse(2)})
-    cause = rf"{victim[:6]} failed in \w+: ArithmeticError: it diverged"
+    cause = rf"{victim} failed in \w+: ArithmeticError: it diverged"
     out = dwiatlas.build(bids, tmp_path / "out", settings=QUICK, plugin="Linear", skip_failed=True)
     assert list(qc_of(out)) == left
     assert sum(float(row["weight"]) for row in qc_of(out).values()) == 1

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 from embedding import quick
 from hypothesis import given, settings, strategies
-from nipype.pipeline.engine.utils import generate_expanded_graph
+from nipype.pipeline.engine.utils import _remove_nonjoin_identity_nodes, generate_expanded_graph
 
 from dwiatlas import interfaces
-from dwiatlas.engines.batch import BatchNode
-from dwiatlas.engines.batching import batched
-from dwiatlas.nodes.routes import GatherNode
+from dwiatlas.engines.fusing import fuse_into_jobs
+from dwiatlas.engines.job import JobNode
+from dwiatlas.engines.layers import Homes
 from dwiatlas.workflows import init_atlas_wf, load_settings, read_cohort
 
 
@@ -27,22 +27,38 @@ def expanded_by_nipype(workflow, base_dir):
     return graph
 
 
-def test_the_stages_are_nodes_that_iterate_over_the_scans(visits, tmp_path):
-    graph = expanded_by_nipype(init_atlas_wf(scans=read_cohort(visits[0])), tmp_path)
-    for stage in (interfaces.BrainMask, interfaces.ReconstructSH, interfaces.ResampleScan):
-        found = sorted(node.parameterization for node in graph if type(node.interface) is stage)
-        assert found == [["_scan_sub-01"], ["_scan_sub-02_ses-a"], ["_scan_sub-02_ses-b"]]
+@pytest.mark.parametrize(
+    ("method", "registration"),
+    [("sh", "SH"), ("features", "Feature"), ("fbf", "FBF"), ("dsi", "DSI")],
+)
+def test_the_graphs_nodes_are_the_public_stages(tmp_path, method, registration):
+    settings = load_settings(overrides={"method": method, "template.rounds": 1})
+    workflow = init_atlas_wf(scan_names=["sub-1", "sub-2_ses-a", "sub-2_ses-b"], settings=settings)
+    graph = expanded_by_nipype(workflow, tmp_path)
+    expected = {"mask": "BrainMask", "align": "AffineRegistration", "average": "AverageImages"}
+    expected |= {"register": f"{registration}Registration"}
+    expected |= {"reconstruct": "ReconstructSH"} if method in ("sh", "features") else {}
+    for name, stage in expected.items():
+        assert {type(n.interface) for n in graph if n.name == name} == {getattr(interfaces, stage)}
+    masked = sorted(node.parameterization for node in graph if node.name == "mask")
+    assert masked == [["_scan_sub-1"], ["_scan_sub-2_ses-a"], ["_scan_sub-2_ses-b"]]
 
 
-def test_no_edge_leads_from_join_to_join_where_nipype_would_drop_it(visits, tmp_path):
+@pytest.mark.parametrize(
+    "stages",
+    [{}, {"affine": interfaces.AffineRegistration(), "average": interfaces.AverageImages()}],
+)
+def test_no_edge_leads_from_join_to_join_where_nipype_would_drop_it(visits, tmp_path, stages):
     scans = read_cohort(visits[0])
     scans.append(replace(scans[0], subject="late", weight=0))
-    graph = expanded_by_nipype(
-        workflow := init_atlas_wf(scans=scans, pose=scans[0].image), tmp_path
+    everything = quick(
+        outputs__fixels=True, template__symmetric=True, template__sharpen=int(not stages)
     )
-    flat = workflow._create_flat_graph()
+    workflow = init_atlas_wf(scans=scans, pose=scans[0].image, settings=everything, stages=stages)
+    graph = expanded_by_nipype(workflow, tmp_path)
+    flat = _remove_nonjoin_identity_nodes(workflow._create_flat_graph())
     for node in flat:
-        if isinstance(node, GatherNode):
+        if hasattr(node, "joinsource"):
             wired = {
                 field for *_, pairs in flat.in_edges(node, data="connect") for _, field in pairs
             }
@@ -63,16 +79,18 @@ def test_the_jobs_hold_just_the_nodes_that_nipype_would_run_in_a_valid_order(ses
     expected = {
         node.output_dir(): node.input_source for node in expanded_by_nipype(workflow, home.parent)
     }
-    jobs = [job for job in batched(workflow, 1, most, 0)._graph if isinstance(job, BatchNode)]
-    found, earlier_waves = {}, set()
-    for wave in sorted({job.name[:2] for job in jobs}):
-        side_by_side = [job for job in jobs if job.name.startswith(wave)]
+    jobs = [job for job in fuse_into_jobs(workflow, 1, most, 0)._graph if isinstance(job, JobNode)]
+    found, earlier = {}, set()
+    for number in sorted({job.name[:2] for job in jobs}):
+        side_by_side = [job for job in jobs if job.name.startswith(number)]
         assert len(side_by_side) <= most
         for job in side_by_side:
-            available = set(earlier_waves)
-            for chain in job.chains:
+            available = set(earlier)
+            for branch in job.branches:
                 for node in (
-                    step.node_for(name, home) for name in chain.names for step in chain.steps
+                    planned.copy_for(name, Homes(home, home))
+                    for name in branch.names
+                    for planned in branch.nodes
                 ):
                     assert {
                         str(Path(file).parent) for file, _ in node.input_source.values()
@@ -80,9 +98,9 @@ def test_the_jobs_hold_just_the_nodes_that_nipype_would_run_in_a_valid_order(ses
                     assert node.output_dir() not in found
                     found[node.output_dir()] = node.input_source
                     available.add(node.output_dir())
-        earlier_waves = set(found)
-    for port in ("inputnode", "outputnode"):
-        del found[f"{home}/{port}"]
+        earlier = set(found)
+    for name in ("inputnode", "outputnode"):
+        del found[f"{home}/{name}"]
     found[f"{home}/list_scans"] = {}  # Nipype sets its inputs directly.
     assert found == expected
 
@@ -91,10 +109,7 @@ def test_the_jobs_hold_just_the_nodes_that_nipype_would_run_in_a_valid_order(ses
 def test_the_jobs_of_a_large_study_hold_no_more_nodes_than_a_small_ones(sessions):
     def held(subjects):
         jobs = init_atlas_wf(scan_names=names_of([sessions] * subjects), max_jobs=3)._graph
-        chains = [chain for job in jobs for chain in getattr(job, "chains", ())]
-        return len({id(step) for chain in chains for step in chain.steps})
+        branches = [branch for job in jobs for branch in getattr(job, "branches", ())]
+        return len({id(planned) for branch in branches for planned in branch.nodes})
 
-    # Above one lot, the steps that add up the lots join the graph, however many lots there are.
-    one_lot = load_settings().template.lot_size // sessions
-    assert held(one_lot) == held(2)
-    assert held(5000) == held(2 * one_lot + 1)
+    assert held(5000) == held(2)

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from embedding import atlas_files, published, quick, run_embedded
-from nipype import Function, IdentityInterface, Node, Workflow
+from embedding import atlas_files, quick, run_embedded
+from nipype import Function, IdentityInterface, MapNode, Node, Workflow
 from nipype.interfaces import mrtrix3
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, TraitedSpec
 from study import coarse, in_anatomy, mean_distance, stages_run
 from support import load, needs_mrtrix, one, relative_error
 
 import dwiatlas
-from dwiatlas.interfaces import BrainMask, ReconstructSH
+from dwiatlas.interfaces import AverageImages, BrainMask, ReconstructSH
 from dwiatlas.io.images import write_image
-from dwiatlas.workflows import init_atlas_wf, read_cohort
+from dwiatlas.workflows import init_add_wf, init_atlas_wf, read_cohort
 
 AFFINE = {"template__rounds": 0}
 
@@ -110,8 +110,13 @@ def test_mrtrixs_dwi2fod_can_fit_with_the_cohorts_pooled_responses(visits, tmp_p
         (shell, fit, [("out", "wm_txt")]),
     ])  # fmt: skip
     scans = read_cohort(visits[0])[:2]
-    atlas = init_atlas_wf(scans=scans, stages={"reconstruct": theirs}, settings=quick())
-    out = published(run_embedded(atlas, tmp_path / "work"), tmp_path / "atlas")
+    atlas = init_atlas_wf(
+        scans=scans,
+        stages={"reconstruct": theirs},
+        settings=quick(),
+        out_dir=(out := tmp_path / "atlas"),
+    )
+    run_embedded(atlas, tmp_path / "work")
     truths = coarse(1), coarse(1, -1.0)
     brain = truths[0].grid.positions()[truths[0].brain]
     unregistered = mean_distance(*(truth.to_anatomy(brain) for truth in truths))
@@ -126,6 +131,127 @@ def weighted_shell(files):
     path = Path("wm.txt").absolute()
     path.write_text(Path(files[0]).read_text().splitlines()[-1])
     return str(path)
+
+
+def by_centres(moving_file, fixed_file, moving_mask, fixed_mask, scale=1.0):
+    """An affine stage that knows only NiBabel."""
+    from pathlib import Path
+
+    import nibabel as nib
+    import numpy as np
+
+    assert nib.load(moving_file).shape[3] == nib.load(fixed_file).shape[3] == 15
+    moving, fixed = (
+        nib.affines.apply_affine(mask.affine, np.argwhere(mask.get_fdata()).mean(axis=0))
+        for mask in map(nib.load, (moving_mask, fixed_mask))
+    )
+    matrix = nib.affines.from_matvec(scale * np.eye(3), moving - scale * fixed)
+    np.savetxt("affine.txt", matrix)
+    return str(Path("affine.txt").absolute())
+
+
+def unmoved(initial_warp, shift=0.0):
+    """A registration that gives back its start."""
+    from pathlib import Path
+
+    import nibabel as nib
+
+    start = nib.load(initial_warp)
+    nib.Nifti1Image(start.get_fdata() + shift, start.affine).to_filename("warp.nii")
+    return str(Path("warp.nii").absolute())
+
+
+def mean_of(in_files, weights):
+    from pathlib import Path
+
+    import nibabel as nib
+
+    images = list(map(nib.load, in_files))
+    mean = sum(weight * image.get_fdata() for image, weight in zip(images, weights, strict=True))
+    nib.Nifti1Image(mean, images[0].affine).to_filename("mean.nii")
+    return str(Path("mean.nii").absolute())
+
+
+def doubled(in_file):
+    from pathlib import Path
+
+    import nibabel as nib
+
+    image = nib.load(in_file)
+    nib.Nifti1Image(2 * image.get_fdata(), image.affine).to_filename("doubled.nii")
+    return str(Path("doubled.nii").absolute())
+
+
+def doubled_mean_wf():
+    """An average with a MapNode in it, which must pass over the rounds that are skipped."""
+    inputnode = Node(IdentityInterface(["in_files", "weights"]), "inputnode")
+    each = MapNode(Function(function=doubled), "in_file", "each")
+    mean, workflow = Node(Function(function=mean_of), "mean"), Workflow("doubled_mean")
+    workflow.connect([
+        (inputnode, each, [("in_files", "in_file")]),
+        (inputnode, mean, [("weights", "weights")]),
+        (each, mean, [("out", "in_files")]),
+        (mean, Node(IdentityInterface(["out_file"]), "outputnode"), [("out", "out_file")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def stage_of(function, output, **inputs):
+    stage = Function(function=function, output_names=output)
+    stage.inputs.trait_set(**inputs)
+    return stage
+
+
+def test_a_replaced_affine_and_registration_alone_decide_the_warps(visits, tmp_path):
+    """They only shift, so every warp must be a shift: in a subject's rounds, and in `add` too."""
+    stages = {
+        "affine": stage_of(by_centres, "affine_file"),
+        "register": stage_of(unmoved, "forward_warp"),
+    }
+    scans, out = read_cohort(visits[0]), tmp_path / "atlas"
+    settings = quick(**{"inputs.keep_flagged": True})  # A shift leaves the fibres turned.
+    built = init_atlas_wf(scans=scans, stages=stages, settings=settings, out_dir=out)
+    warps = run_embedded(built, tmp_path / "built")["forward_warps"]
+    added = init_add_wf(atlas=out, scans=scans[:1], stages=stages)
+    for warp in warps + run_embedded(added, tmp_path / "added")["forward_warps"]:
+        positions, grid = load(warp)
+        assert np.ptp(positions - grid.positions(), axis=(0, 1, 2)).max() < 1e-3
+    assert all(scan.qc["correlation"] > 0.7 for scan in dwiatlas.Atlas(out).scans)
+
+
+def test_a_replaced_average_gives_the_template(visits, tmp_path):
+    stages, out = {"average": doubled_mean_wf()}, tmp_path / "atlas"
+    atlas = init_atlas_wf(
+        scans=read_cohort(visits[0]), stages=stages, settings=quick(), out_dir=out
+    )
+    run_embedded(atlas, tmp_path / "work")
+    atlas = dwiatlas.Atlas(out)
+    mean = sum(scan.weight * load(scan.warped)[0] for scan in atlas.scans)
+    assert relative_error(load(atlas.template)[0], 2 * mean) < 1e-6
+    assert list((tmp_path / "work").glob("**/round_1_wf/**/mean.nii"))
+    truths = coarse(1), coarse(1, -1.0)
+    assert mean_distance(*map(in_anatomy, [out] * 2, ("sub-01", "sub-02_ses-a"), truths)) < 4
+
+
+@pytest.mark.parametrize(
+    ("stages", "settings", "cause"),
+    [
+        (
+            {"affine": stage_of(by_centres, "affine_file", scale=0.9)},
+            {"affine.rigid": True},
+            "scales",
+        ),
+        ({"register": stage_of(unmoved, "forward_warp", shift=150)}, {}, "only 0% of the fixed"),
+    ],
+)
+def test_a_replacements_wrong_result_stops_the_run(visits, tmp_path, stages, settings, cause):
+    atlas = init_atlas_wf(
+        scans=read_cohort(visits[0])[:2], stages=stages, settings=quick(**settings)
+    )
+    with pytest.raises(RuntimeError) as raised:  # Nipype's, for the errors of several nodes.
+        run_embedded(atlas, tmp_path)
+    assert isinstance(raised.value.__cause__, dwiatlas.InputError)
+    assert cause in str(raised.value.__cause__)
 
 
 def test_what_cannot_be_a_stage_is_refused(visits, tmp_path):
@@ -143,7 +269,12 @@ def test_what_cannot_be_a_stage_is_refused(visits, tmp_path):
         ({"stages": {"reconstruct": Threshold()}}, "it has no output sh_file"),
         ({"stages": {"reconstruct": ReconstructSH(model="csa")}}, "set recon.model"),
         ({"stages": {"reconstruct": ReconstructSH()}, "settings": quick(method="fbf")}, "fbf"),
-        ({"stages": {"mask": Threshold()}, "scans": ready}, "ready SH images"),
+        ({"stages": {"mask": Threshold()}, "scans": ready}, "precomputed SH images"),
+        ({"stages": {"register": Threshold()}}, "it has no output forward_warp"),
+        (
+            {"stages": {"average": AverageImages()}, "settings": quick(template__sharpen=1)},
+            "sharpen",
+        ),
         (
             {"stages": {"reconstruct": no_responses}, "responses": sorted(responses)[::-1]},
             "takes no",

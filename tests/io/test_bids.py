@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from support import TABLE, centred_grid
 
+from dwiatlas.cohort.listing import read_cohort, surveyed
+from dwiatlas.cohort.scan import Scan
+from dwiatlas.cohort.selection import Selection
 from dwiatlas.errors import InputError
-from dwiatlas.io.cohort import check_scans, read_cohort, surveyed
 from dwiatlas.io.gradients import write_fsl
 from dwiatlas.io.images import read_header, write_image
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.selection import Selection
+from dwiatlas.prepare.checks import check_scans
 from dwiatlas.workflows import init_atlas_wf
 
 ANNEXED = "../../.git/annex/objects/Xk/9v/MD5E-s99--0f.nii.gz/MD5E-s99--0f.nii.gz"

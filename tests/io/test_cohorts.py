@@ -3,9 +3,9 @@ from dataclasses import replace
 
 import pytest
 
+from dwiatlas.cohort.listing import read_cohort
+from dwiatlas.cohort.scan import visit_weights
 from dwiatlas.errors import InputError
-from dwiatlas.io.cohort import read_cohort
-from dwiatlas.io.scan import visit_weights
 
 
 def touch(root, *names):
@@ -58,10 +58,10 @@ def test_a_scan_in_the_wrong_folder(cohort, tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "subject,session,sh,weight\n007,,a.nii,0.5\n008,x,d/b.nii,\n",
-        "\ufeffMy study;;;\r\n\r\nSubject;Session;SH;Weight\r\n007;;a.nii;0,5\r\n"
+        "subject,session,sh,template_weight\n007,,a.nii,0.5\n008,x,d/b.nii,\n",
+        "\ufeffMy study;;;\r\n\r\nSubject;Session;SH;Template Weight\r\n007;;a.nii;0,5\r\n"
         ";;;\r\n008;x;d/b.nii;1\r\n",
-        "age\tsubject\tsession\tsh\tweight\n9\tsub-008\tses-x\td/b.nii\tn/a\n8\tsub-007\tn/a\ta.nii\t.5",
+        "age\tsubject\tsession\tsh\ttemplate_weight\n9\tsub-008\tses-x\td/b.nii\tn/a\n8\tsub-007\tn/a\ta.nii\t.5",
     ],
 )
 def test_ways_of_writing_one_table(tmp_path, text):
@@ -87,9 +87,9 @@ def test_ways_of_writing_one_table(tmp_path, text):
         ("subject,sh\n1,a.nii\n2,", "line 3: give exactly one"),
         ("subject,sh\n1,a.nii\n../2,b.nii", "line 3: the label '../2'"),
         ("subject,sh,masks\n1,a.nii,m", "did you mean 'mask'"),
-        ("subject,sh,weight\n1,a.nii,-1", "line 2: the weight"),
-        ("subject,sh,weight\n1,a.nii,0,5", "line 2: 4 cells"),
-        ("subject,sh,weight\n1,a.nii,0\n2,b.nii,0", "every weight is 0"),
+        ("subject,sh,template_weight\n1,a.nii,-1", "line 2: the weight"),
+        ("subject,sh,template_weight\n1,a.nii,0,5", "line 2: 4 cells"),
+        ("subject,sh,template_weight\n1,a.nii,0\n2,b.nii,0", "every weight is 0"),
         ("subject,dwi\n1,a.nii", "line 2: .* no gradient files"),
         ("subject,dwi,bval\n1,a.nii,a.bval", "given together"),
         ("subject,dwi,sh\n1,,a.nii\n2,b.nii,", "cannot be mixed"),

@@ -11,12 +11,12 @@ from support import centred_grid, needs_mrtrix
 
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
-from dwiatlas.interfaces.ordinary import scan_of
 from dwiatlas.io import pieces
 from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.images import read_image, write_image
-from dwiatlas.io.inspection import inspected_signal
-from dwiatlas.io.series import listed_gradients
+from dwiatlas.prepare.inspection import inspected_signal
+from dwiatlas.prepare.series import listed_gradients
+from dwiatlas.stages.inputs import scan_of
 
 RNG = np.random.default_rng(0)
 DATA, GRID = RNG.normal(100, 30, (9, 8, 7, 11)), centred_grid((9, 8, 7), 2.0, "oblique")
@@ -68,10 +68,11 @@ def test_a_spoilt_scan_is_screened_alike(tmp_path, monkeypatch):
         monkeypatch.setattr(pieces, "HELD_VALUES", most)
         results.append(inspected_signal(scan, listed_gradients(scan), None, Settings()))
     (held, expected), (signal, found) = results
-    assert np.argwhere(~signal.known).tolist() == [[12, 14, 13], [13, 15, 12]]
+    assert signal.known.all()
     np.testing.assert_array_equal(signal.mask, held.mask)
-    np.testing.assert_array_equal(signal.values, np.delete(dwi, 7, axis=-1)[signal.mask])
+    np.testing.assert_array_equal(signal.values, held.values)
+    assert np.count_nonzero(signal.values != np.delete(dwi, 7, axis=-1)[signal.mask]) == 2
     np.testing.assert_array_equal(found.head, expected.head)
-    assert found.remarks == expected.remarks
+    assert found.measures["found"] == expected.measures["found"]
     for name in ("snr", "motion_mm", "signature"):
         assert found.measures[name] == pytest.approx(expected.measures[name], rel=1e-4)

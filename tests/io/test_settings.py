@@ -1,11 +1,8 @@
-import json
-import re
 from pathlib import Path
 
 import pytest
 
 from dwiatlas.configs.loading import (
-    default_values,
     load_settings,
     parse_override,
     preset_names,
@@ -127,11 +124,3 @@ def test_a_series_cannot_be_resampled_in_another_way(method):
 def test_an_unknown_section_is_refused():
     with pytest.raises(ValueError, match="unknown setting 'deamons'"):
         Settings(deamons={"gain": 1})
-
-
-def test_the_manual_lists_every_setting_with_its_default():
-    rows = re.findall(
-        r"^\| `([\w.]+)` \| `(.+?)` \|", (TESTS.parent / "docs/settings.md").read_text(), re.M
-    )
-    listed = dict(parse_override(f"{name}={value}") for name, value in rows)
-    assert listed == json.loads(json.dumps(default_values()))

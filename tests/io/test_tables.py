@@ -1,9 +1,11 @@
 """A study's own table, with its own ids and columns."""
 
+import time
+
 import pytest
 
+from dwiatlas.cohort.listing import read_cohort
 from dwiatlas.errors import InputError
-from dwiatlas.io.cohort import read_cohort
 
 
 @pytest.fixture
@@ -27,7 +29,7 @@ def read(tmp_path):
     [
         {"height": [1.8, 0.9]}, {"grade": ["II", "IV"]}, {"gmv": [610, 640]}, {"GAD": [3, 9]},
         {"weight_kg": [3.1, 2.8]}, {"weights": [70, 80]}, {"season": ["winter", "spring"]},
-        {"task": ["rest", "rest"]}, {"tsh": [1.2, 2.0]}, {"note": [1, 2], "Note": [3, 4]},
+        {"task": ["rest", "rest"]}, {"tsh": [1.2, 2.0]},
     ],
     ids=lambda columns: next(iter(columns)),
 )  # fmt: skip
@@ -39,7 +41,7 @@ def test_a_studys_own_columns_are_ignored(read, columns):
     ("name", "cell", "meant"),
     [
         ("maks", "m.nii.gz", "mask"), ("grade", "a.b", "grad"), ("bvecs", "a", "bvec"),
-        ("wieght", 0.5, "weight"), ("sesion", "a", "session"),
+        ("sesion", "a", "session"),
         ("templateweight", 70, "template_weight"),
     ],
 )  # fmt: skip
@@ -49,27 +51,36 @@ def test_a_misspelt_column_is_not_ignored(read, name, cell, meant):
 
 
 @pytest.mark.parametrize(
-    ("columns", "expected", "warning"),
+    ("columns", "expected", "is_warned"),
     [
-        ({"weight": [50, "71,5", 100]}, [1, 1, 1], "body weights"),
-        ({"weight": [24.1, "", "unknown"]}, [1, 1, 1], "body weights"),
-        ({"weight": ["3.2 kg", "2.9 kg"]}, [1, 1], "body weights"),
-        ({"weight": [1, 0.5, 0, ""]}, [1, 0.5, 0, 1], None),
-        ({"weight": [0.3, 0.35]}, [0.3, 0.35], "taken to weight the template"),
-        ({"weight": [2, 3]}, [2, 3], "taken to weight the template"),
-        ({"weight": [1, 1.5, 20]}, [1, 1.5, 20], "taken to weight the template"),
-        ({"Template Weight": [50, 100], "weight": [3.2, 2.9]}, [50, 100], None),
+        ({"weight": [50, "71,5", 100]}, [1, 1, 1], False),
+        ({"weight": [0.9, 3.2, 2.9]}, [1, 1, 1], False),
+        ({"Weight": [2, 3]}, [1, 1], False),
+        ({"weight": [1, 0.5, 0, ""]}, [1, 1, 1, 1], True),
+        ({"Template Weight": [50, 100], "weight": [0.3, 0.2]}, [50, 100], False),
     ],
 )
-def test_body_weights_do_not_weight_the_template(read, caplog, columns, expected, warning):
-    assert [scan.weight for scan in read(columns)] == expected
-    assert warning in caplog.text if warning else not caplog.text
+def test_only_template_weight_weights_the_template(read, caplog, columns, expected, is_warned):
+    scans = read(columns)
+    assert [scan.weight for scan in scans] == expected
+    assert [name.lower() for name in scans[0].covariates] == ["weight"]
+    assert ("name it 'template_weight'" in caplog.text) == is_warned
 
 
-@pytest.mark.parametrize("weights", [[3.2, 2.9], [8, 25], [0, 70, 82]])
-def test_weights_of_either_kind_are_not_guessed(read, weights):
-    with pytest.raises(InputError, match=r"t\.tsv: .*may be body weights.*'template_weight'"):
-        read({"weight": weights})
+def test_two_spellings_of_a_column_are_one_column(read):
+    assert [s.covariates for s in read({"Age": [3, ""], "age": ["NA", 4]})] == [
+        {"Age": "3"}, {"Age": "4"},
+    ]  # fmt: skip
+    with pytest.raises(InputError, match="line 2: the column 'Age' appears twice, with '3'"):
+        read({"Age": [3], "age": [5]})
+
+
+def test_a_million_rows_are_refused_in_seconds(tmp_path):
+    path, start = tmp_path / "t.csv", time.process_time()
+    path.write_text("subject,sh\n" + "".join(f"{n},{n}.nii\n" for n in range(10**6)))
+    with pytest.raises(InputError, match=r"t\.csv: it has 1,000,001 lines.*at most 200,000 rows"):
+        read_cohort(path)
+    assert time.process_time() - start < 5
 
 
 IDS = {
@@ -87,6 +98,10 @@ def test_ids_become_labels_and_are_kept(read):
         ("sub-ctrl02", "sub-ctrl-02", None),
         ("sub-x", None, None),
     ]
+
+
+def test_a_session_gets_its_most_common_spelling(read):
+    assert [scan.session for scan in read({"session": ["pre", "PRE", "pre"]})] == ["pre"] * 3
 
 
 def test_ids_in_another_script_stay_apart(read):
@@ -108,6 +123,7 @@ def test_a_subject_is_chosen_by_id_or_by_label(read, name):
     [
         ({"subject": ["1_12", "11_2"], "session": "ab"}, "'1_12' and '11_2' would both be sub-112"),
         ({"subject": "aa", "session": ["1.5", "15"]}, "'1.5' and '15' would both be ses-15"),
+        ({"subject": ["p1", "P1"], "session": "ab"}, "'p1' and 'P1' would both be sub-P1"),
         ({"subject": ["a", "?"]}, "line 3: the subject '\\?' has no"),
         ({"subject": ["a", "n/a"]}, "line 3: the subject is missing"),
     ],

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from dwiatlas.io.table import read_table
+from dwiatlas.cohort.table import read_cohort_table
 from dwiatlas.io.text import read_numbers, read_text
 
 SAVED_AS = {
@@ -32,7 +32,7 @@ def test_a_table_finds_its_accented_paths(tmp_path, encoding):
         image.touch()
     text = f"subject;sh\r\n01;{images[0].name}\r\n02;{images[1].name}\r\n"
     (tmp_path / "t.csv").write_bytes(SAVED_AS[encoding](text))
-    assert [scan.image for scan in read_table(tmp_path / "t.csv")] == images
+    assert [scan.image for scan in read_cohort_table(tmp_path / "t.csv")] == images
 
 
 @pytest.mark.parametrize("encoding", SAVED_AS)

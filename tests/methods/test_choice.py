@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from support import DSI, TABLE, centred_grid
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
-from dwiatlas.io import cohort
-from dwiatlas.io.cohort import problems_of, settled
 from dwiatlas.io.gradients import write_mrtrix
 from dwiatlas.io.images import write_image
-from dwiatlas.io.scan import Scan
+from dwiatlas.prepare import gradient_cache
+from dwiatlas.prepare.checks import problems_of, settings_for_cohort
 from dwiatlas.sphere.qspace import GradientTable
 
 ONE_SHELL = GradientTable.of_shells({2000: len(DSI.bvals) - 1})
@@ -27,21 +27,29 @@ def scan_with(table, folder, subject):
 
 def test_an_edited_table_is_judged_anew(tmp_path):
     scans = [scan_with(DSI, tmp_path, "a")]
-    assert (settled(Settings(), scans).method, problems_of(scans, "dsi")) == ("dsi", [None])
+    assert (settings_for_cohort(Settings(), scans).method, problems_of(scans, "dsi")) == (
+        "dsi",
+        [None],
+    )
     write_mrtrix(scans[0].grad, ONE_SHELL)
-    assert settled(Settings(), scans).method == "sh"
+    assert settings_for_cohort(Settings(), scans).method == "sh"
     assert "the method dsi cannot take" in problems_of(scans, "dsi")[0]
 
 
 def test_a_table_is_read_once_until_it_is_edited(tmp_path):
     scans = [scan_with(DSI, tmp_path, "a")]
     time.sleep(2.1)  # Newer files are never remembered.
-    with patch.object(cohort, "read_gradients", wraps=cohort.read_gradients) as reader:
-        assert (problems_of(scans), settled(Settings(), scans).method) == ([None], "dsi")
+    with patch.object(
+        gradient_cache, "read_gradients", wraps=gradient_cache.read_gradients
+    ) as reader:
+        assert (problems_of(scans), settings_for_cohort(Settings(), scans).method) == (
+            [None],
+            "dsi",
+        )
         assert reader.call_count == 1
     write_mrtrix(scans[0].grad, ONE_SHELL)
     time.sleep(2.1)
-    assert settled(Settings(), scans).method == "sh"
+    assert settings_for_cohort(Settings(), scans).method == "sh"
     scans[0].grad.unlink()
     assert "cannot be read" in problems_of(scans)[0]
 
@@ -54,4 +62,4 @@ def test_each_problem_stays_with_its_scan(tmp_path):
     assert unsuited.startswith(f"{scans[1].image}: the data are on a Cartesian")
     assert sound is None
     with pytest.raises(InputError, match="use --method dsi"):
-        settled(Settings(method="sh"), scans[1:])
+        settings_for_cohort(Settings(method="sh"), scans[1:])

@@ -8,15 +8,15 @@ from scipy.spatial.transform import Rotation
 from study import coarse
 from support import centred_grid, head, image_of, pair_error
 
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.loading import load_settings
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import affine_through, moved
 from dwiatlas.fields.volume import Volume
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io.contrasts import with_contrasts
 from dwiatlas.io.images import write_image
-from dwiatlas.io.scan import Scan
 from dwiatlas.methods import method_for
+from dwiatlas.prepare.contrasts import with_contrasts
 from dwiatlas.simulate.anatomy import tissues_at
 
 GRID = centred_grid((46, 56, 48), 3.7)
@@ -38,9 +38,9 @@ def test_a_t1_with_scalp_is_aligned_and_loses_its_bias_and_gain(tmp_path):
     turn = Rotation.from_rotvec([20, -10, 35], degrees=True).as_matrix()
     pose = affine_through(turn, np.zeros(3), np.array([30.0, -40, 20]))
     posed = replace(GRID, affine=pose @ GRID.affine)
-    image, remarks = guided(tmp_path, scan, t1(scan, 0.3).values, posed)
+    image, warnings = guided(tmp_path, scan, t1(scan, 0.3).values, posed)
     found = image.anatomy["t1"]
-    assert remarks == []
+    assert warnings == []
     # Its voxels are still its own, and are back on the grid that they were simulated on.
     voxels = moved(GRID.to_voxels, found.grid.positions())
     whole = np.rint(
@@ -58,11 +58,11 @@ def test_a_t1_with_scalp_is_aligned_and_loses_its_bias_and_gain(tmp_path):
 
 def test_a_t1_of_something_else_is_left_out_and_a_blank_one_refused(tmp_path, monkeypatch):
     # Every search would be tried in vain, which takes seconds.
-    monkeypatch.setattr("dwiatlas.io.contrasts.rigid_map", lambda *_: np.eye(4))
+    monkeypatch.setattr("dwiatlas.prepare.contrasts.rigid_map", lambda *_: np.eye(4))
     noise = np.random.default_rng(0).random(GRID.shape)
-    image, (remark,) = guided(tmp_path, coarse(1), noise, GRID)
+    image, (warning,) = guided(tmp_path, coarse(1), noise, GRID)
     assert not image.anatomy
-    assert "t1.nii: it is left out" in remark
+    assert "t1.nii: it is left out" in warning
     with pytest.raises(InputError, match=r"t1\.nii: it is blank"):
         guided(tmp_path, coarse(1), 0 * noise, GRID)
 

@@ -1,5 +1,6 @@
 import errno
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -142,6 +143,18 @@ def test_a_kernel_that_was_cut_short_is_compiled_and_kept_again(new_kernel, tmp_
     for hits in (0, 1):
         kernel = new_kernel()
         assert (kernel(7), len(kernel.stats.cache_hits)) == (3, hits)
+
+
+def test_a_subfolder_that_cannot_be_written_is_passed_over(new_kernel, tmp_path):
+    """A file stands in for another user's folder, since root may write in any folder."""
+    new_kernel()(7)
+    for expected in ((0, 1), (0, 0)):  # The second time, the user's own folder is spoilt too.
+        (folder,) = {path.parent for path in tmp_path.rglob("*.nbc")}
+        shutil.rmtree(folder)
+        folder.touch()
+        for hits in expected:
+            kernel = new_kernel()
+            assert (kernel(7), len(kernel.stats.cache_hits)) == (3, hits)
 
 
 def test_a_kernel_runs_when_the_cache_is_over_quota(new_kernel, monkeypatch):

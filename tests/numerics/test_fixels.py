@@ -91,7 +91,7 @@ def test_an_empty_fod_has_no_fixels_and_a_flat_one_has_one():
         ((40,), (0.6,), (0,), (0.6,)),
         ((50,), (0.6,), (0,), (0,)),
         ((), (), (0,), (0,)),
-        ((30,), (0.8,), (0, 60), (0.8, 0.8)),
+        ((30,), (0.8,), (0, 60), (0.4, 0.4)),
         ((-5, 25), (0.5, 0.3), (0, 60), (0.5, 0.3)),
     ],
     ids=["crossing", "antipodes", "split", "side lobe", "near", "far", "none", "merged", "taken"],
@@ -102,6 +102,24 @@ def test_which_lobes_a_fixel_gets(lobes, densities, fixels, expected):
     in_scan /= np.linalg.norm(in_scan, axis=1, keepdims=True)
     found = matched_densities(voxel(in_scan, densities), jacobian[None], voxel(in_plane(*fixels)))
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_lobe_is_shared_as_the_template_shares_its_density():
+    lobes, fixels = voxel(in_plane(20, 100), (0.8, 0.2)), voxel(in_plane(0, 50, 100), (3, 1, 2))
+    found = matched_densities(lobes, np.eye(3)[None], fixels)
+    np.testing.assert_allclose(found, (0.6, 0.2, 0.2), atol=1e-6)
+
+
+@given(seeds)
+def test_no_voxel_gets_more_fibres_than_its_scan_has(seed):
+    rng, mask = np.random.default_rng(seed), np.ones(50, bool)
+    lobes, fixels = (segment(rng.normal(size=(50, 45)), mask, 1) for _ in range(2))
+    found = matched_densities(lobes, np.tile(np.eye(3), (50, 1, 1)), fixels)
+    got, had = (
+        np.bincount(each.each(np.arange(50)), values, 50)
+        for each, values in ((fixels, found), (lobes, lobes.densities))
+    )
+    assert (got <= had + 1e-5).all()
 
 
 @given(seeds)

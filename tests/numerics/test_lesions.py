@@ -2,19 +2,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from patients import ball, with_cavity
+from patients import ball, t1_of, with_cavity
+from scipy.spatial.transform import Rotation
 from study import coarse
-from support import DSI, TABLE, centred_grid, signal_of
+from support import DSI, TABLE, centred_grid, head, signal_of, smooth_noise, write_scan
 
+from dwiatlas.cohort.bids import read_bids
+from dwiatlas.cohort.scan import Scan
+from dwiatlas.cohort.selection import Selection
 from dwiatlas.configs.loading import load_settings
 from dwiatlas.errors import InputError
+from dwiatlas.fields.grid import affine_through
 from dwiatlas.fields.warp import Warp
 from dwiatlas.io.images import write_image
-from dwiatlas.io.lesions import read_lesion, require_in_brain
-from dwiatlas.io.masking import masked_harmonics
-from dwiatlas.io.scan import Scan
 from dwiatlas.methods import method_for
-from dwiatlas.metrics.flags import flags_in_cohort
+from dwiatlas.metrics.aligned_flags import flags_when_aligned
+from dwiatlas.prepare.lesions import read_lesion, require_in_brain
+from dwiatlas.prepare.masking import masked_harmonics
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.response import estimate_response
 from dwiatlas.report.quality import agreement_figures
@@ -61,8 +65,8 @@ def test_a_masked_cavity_keeps_its_volume_and_an_unmasked_one_is_flagged():
         volumes.append(warp.determinants()[site].mean())
         warped = method.warp(image, warp).without_lesion()
         row = agreement_figures(warped, method.warp(target, Warp(fixed.grid, np.eye(4))))
-        row |= {"scan": "a", "brain_ml": 1300, "signature": [0], "spacing": [7] * 3, "volumes": 15}
-        flags.append([flag.name for flag in flags_in_cohort([row])["a"]])
+        row |= {"scan": "a", "brain_ml": 1300, "subject": "a", "protocol": "", "stretch": 1}
+        flags.append([flag.name for flag in flags_when_aligned([row])["a"]])
     healthy, masked, _ = volumes
     assert masked == pytest.approx(healthy, rel=0.15)
     assert flags == [[], [], ["lesion"]]
@@ -117,9 +121,26 @@ def test_an_open_cavity_in_ready_sh_is_brain_without_data(scan_with):
     scan = coarse(1)
     cavity = ball(scan, 38) & scan.brain
     data = np.repeat((scan.brain & ~cavity)[..., None], 6, axis=-1).astype("f4")
-    image, remarks = masked_harmonics(
+    image, _, warnings = masked_harmonics(
         scan_with(cavity, scan.grid), data, scan.grid, load_settings()
     )
     assert image.mask[scan.brain].all()
     assert np.array_equal(image.without_lesion().known == 0, cavity)
-    assert remarks == []
+    assert warnings == []
+
+
+def test_a_mask_that_was_drawn_on_a_t1_moves_with_it(tmp_path):
+    scan, grid = head(1), centred_grid((54, 60, 54), 3.5)
+    series = write_scan(tmp_path / "sub-a/dwi/sub-a_dwi", scan)
+    turn = Rotation.from_rotvec([8, -5, 6], degrees=True).as_matrix()
+    moved = replace(grid, affine=affine_through(turn, np.zeros(3), [9, -7, 5]) @ grid.affine)
+    t1 = write_image(tmp_path / "sub-a/anat/sub-a_T1w.nii", t1_of(scan, grid).values, moved)
+    write_image(t1.with_name("sub-a_label-lesion_roi.nii"), ball(scan, 18, grid), moved)
+    (found,) = read_bids(tmp_path, Selection())
+    assert found.image == series and t1 in found.files
+    lesion = read_lesion(found, scan.grid, scan.table.shell_means(scan.dwi), scan.brain)
+    centres = [scan.grid.positions_of(each).mean(axis=0) for each in (lesion, ball(scan, 18))]
+    assert np.linalg.norm(centres[0] - centres[1]) < 1.5, "the headers are 12 mm apart there"
+    write_image(t1, 5 + smooth_noise(np.random.default_rng(0), grid.shape, 1)[..., 0], moved)
+    with pytest.raises(InputError, match=r"lesion_roi\.nii: .*even when aligned is unlike"):
+        read_lesion(found, scan.grid, scan.table.shell_means(scan.dwi), scan.brain)

@@ -5,13 +5,13 @@ import pytest
 from scipy import ndimage
 from support import SHARED, head, needs_shared, signal_of
 
+from dwiatlas.cohort.listing import read_cohort
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import scattered
 from dwiatlas.fields.morphology import filled
-from dwiatlas.io.cohort import read_cohort
 from dwiatlas.io.images import read_image
-from dwiatlas.io.series import read_gradients
+from dwiatlas.prepare.series import read_gradients
 from dwiatlas.recon.mask import dwi_mask
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.response import estimate_response

@@ -1,6 +1,7 @@
-"""A spoilt scan, as it is read: what can be left out is, and the rest is named."""
+"""A spoilt scan, as it is read: what can be mended is, and the rest is named."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,13 +10,13 @@ from scipy.spatial.transform import Rotation
 from support import DSI, head, image_of, relative_error
 
 from dwiatlas import InputError
+from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.loading import load_settings
 from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.images import write_image
-from dwiatlas.io.inspection import inspected_harmonics, inspected_signal
-from dwiatlas.io.scan import Scan
-from dwiatlas.io.series import listed_gradients, read_gradients
 from dwiatlas.metrics.flags import flags_alone
+from dwiatlas.prepare.inspection import inspected_harmonics, inspected_signal
+from dwiatlas.prepare.series import listed_gradients, read_gradients
 from dwiatlas.recon.coherence import Coherence, frame_errors
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.tensor import fit_tensors
@@ -41,8 +42,22 @@ def read(tmp_path):
 
 
 def said(found, *words):
-    """Whether there is one warning, which names the file and has the words."""
-    return len(found.remarks) == 1 and all(w in found.remarks[0] for w in ("dwi.nii: ", *words))
+    """Whether one thing is said of the scan, and it has the words."""
+    texts = [*found.warnings, *(flag.text for flag in flags_alone(found.measures))]
+    return len(texts) == 1 and all(word in texts[0] for word in words)
+
+
+def kinds(found):
+    return {flag.name: flag.kind for flag in flags_alone(found.measures)}
+
+
+def change(signal, clean):
+    """The larger relative change in white matter's mean FA and mean MD."""
+    both = signal.mask & clean.mask
+    ours, expected = (fit_tensors(s.values[both[s.mask]], s.table) for s in (signal, clean))
+    white = expected.fa > 0.3
+    pairs = (ours.fa, expected.fa), (ours.md, expected.md)
+    return max(abs(a[white].mean() / b[white].mean() - 1) for a, b in pairs)
 
 
 def with_b(table, *lowest):
@@ -58,9 +73,14 @@ def with_b(table, *lowest):
 def test_a_sound_scan_draws_no_warning_and_loses_nothing(read, table, stripped):
     scan = head(3, table=table)
     signal, found = read(scan.dwi * scan.brain[..., None] if stripped else None, scan.brain, scan)
-    assert found.remarks == []
+    assert (found.warnings, kinds(found)) == ([], {})
     assert signal.known.all()
     np.testing.assert_array_equal(signal.values, scan.dwi[scan.brain])
+
+
+@pytest.mark.parametrize("table", [shell_table({1000: 30, 5000: 60}), shell_table({3000: 60}), DSI])
+def test_strong_contrast_without_noise_passes_for_no_fault(read, table):
+    assert kinds(read(scan=head(3, table=table, snr=100))[1]) == {}
 
 
 @pytest.mark.parametrize("labels", [(55, 65), (45, 65), (0, 60)])
@@ -68,13 +88,13 @@ def test_b0_with_a_raised_label_is_b0(read, labels):
     signal, found = read(table=with_b(TABLE, *labels))
     assert signal.table.shell_bvals() == read_gradients(read.scan).shell_bvals() == [0, 2000]
     assert len(signal.table.bvals) == 32
-    assert found.remarks == []
+    assert found.warnings == []
 
 
 def test_the_signal_decides_what_is_unweighted_unless_the_setting_does(read):
     darker = CLEAN.dwi * np.r_[1, 0.8, np.ones(30)].astype("f4")
-    assert read(darker, table=with_b(TABLE, 0, 80))[0].table.shell_bvals() == [0, 80, 2000]
-    assert read(table=with_b(TABLE, 0, 60), unweighted_b=50)[0].table.shell_bvals()[1] == 60
+    assert said(read(darker, table=with_b(TABLE, 0, 80))[1], "volume 2 ", "no shell")
+    assert said(read(table=with_b(TABLE, 0, 60), unweighted_b=50)[1], "volume 2 ", "no shell")
     with pytest.raises(InputError, match=r"dwi\.nii: there is no b=0.*inputs\.unweighted_b=450"):
         read(table=with_b(TABLE, 400, 400))
     assert read(table=with_b(TABLE, 400, 400), unweighted_b=450)[0].table.shell_bvals() == [0, 2000]
@@ -86,7 +106,7 @@ def test_the_signal_decides_what_is_unweighted_unless_the_setting_does(read):
 
 @pytest.mark.parametrize("volume", [0, 9])
 @pytest.mark.parametrize("damage", ["zeros", "nan", "half nan", "dust"])
-def test_a_blank_volume_is_left_out(read, volume, damage):
+def test_a_blank_volume_is_dropped(read, volume, damage):
     dwi = CLEAN.dwi.copy()
     dwi[(0 if damage == "half nan" else -999) < Z, volume] *= {"zeros": 0, "dust": 1e-3}.get(
         damage, np.nan
@@ -104,12 +124,13 @@ def test_a_series_whose_only_b0_is_blank_is_refused(read):
 @pytest.mark.parametrize(
     ("volumes", "value"), [(9, 1e6), (0, 1e6), (slice(None), 1e9), (9, -32768)]
 )
-def test_a_hot_voxel_is_missing_data(read, volumes, value):
+def test_an_impossible_value_is_missing_data(read, volumes, value):
     dwi = CLEAN.dwi.copy()
     dwi[12, 20, 19, volumes] = value
     (signal, found), clean = read(dwi), read()[0]
-    assert said(found, "1 hot voxels", "12, 20, 19")
-    assert np.argwhere(~signal.known).tolist() == [[12, 20, 19]]
+    is_lost = isinstance(volumes, slice)
+    assert is_lost or said(found, "NaN or impossible")
+    assert np.argwhere(~signal.known).tolist() == [[12, 20, 19]] * is_lost
     assert np.count_nonzero(signal.mask != clean.mask) < 5
     assert np.abs(signal.values).max() == clean.values.max()
 
@@ -132,7 +153,7 @@ def test_a_mask_that_is_too_wide_changes_no_amplitude(read, wider, stripped):
 def test_a_wide_mask_can_be_kept(read):
     signal, found = read(mask=np.ones_like(CLEAN.brain), trim_masks=False)
     assert signal.mask.all()
-    assert "too wide" in found.remarks[0]
+    assert "too wide" in found.warnings[0]
 
 
 @pytest.mark.parametrize("form", ["plain", "given mask", "stripped"])
@@ -145,7 +166,7 @@ def test_zeros_where_nothing_was_acquired_are_missing(read, lost, form):
     assert signal.known[lost & CLEAN.brain].mean() < 0.05
     assert signal.known[~lost].mean() > 0.97
     assert signal.mask[CLEAN.brain & ~lost].mean() > 0.93
-    assert not flags_alone(found.measures)
+    assert set(kinds(found).values()) <= {"mended"}
 
 
 @pytest.mark.parametrize("centre", [(20, 10, 15), (55, 0, 20)], ids=["hole", "bite"])
@@ -157,6 +178,17 @@ def test_brain_that_a_mask_leaves_out_is_missing(read, centre):
     assert said(found, "leaves out")
 
 
+@pytest.mark.parametrize(
+    "region", [abs(X) < 9, abs(Z) < 3, X > 0, np.hypot(X - 20, Y) + abs(Z) < 25]
+)
+def test_a_scan_is_judged_by_its_brain_and_not_by_a_region_to_fit(read, region):
+    signal, found = read(mask=CLEAN.brain & region)
+    assert kinds(found) == {}
+    np.testing.assert_array_equal(signal.values, CLEAN.dwi[CLEAN.brain & region])
+    nod(dwi := CLEAN.dwi.copy())
+    assert kinds(read(dwi, CLEAN.brain & region)[1]) == {"motion": "fault"}
+
+
 def test_ready_sh_get_the_same_care(tmp_path):
     fods, grid = image_of(CLEAN).oriented, CLEAN.grid
     hole = np.linalg.norm(grid.positions() - [20, 10, 25], axis=-1) < 15
@@ -165,7 +197,7 @@ def test_ready_sh_get_the_same_care(tmp_path):
     found, findings = inspected_harmonics(scan, load_settings())
     assert not found.known[hole | (Z < -15)].any()
     assert found.mask.sum() == pytest.approx((CLEAN.brain & ~hole & (Z > -15)).sum(), rel=0.02)
-    assert "too wide" in " ".join(findings.remarks)
+    assert kinds(findings) == {"cut": "mended", "mask": "mended"}
 
 
 def dropout(dwi, axis=2):
@@ -191,10 +223,8 @@ def reversed_b0(dwi):
 
 
 FAULTS = {
-    "dropout": [dropout, lambda dwi: dropout(dwi, 0)],
     "motion": [nod],
-    "gain": [lambda d: scaled(d, np.r_[1, 17:32], 2), lambda d: scaled(d, np.r_[1, 26:32], 0.7)],
-    "volume": [striped],
+    "gain": [lambda d: scaled(d, np.r_[1, 17:32], 2), lambda d: scaled(d, np.s_[17:], 1.2)],
     "b0": [reversed_b0],
     "noise": [lambda d: np.copyto(d, head(3, table=TABLE, snr=2.5).dwi)],
 }
@@ -204,9 +234,54 @@ FAULTS = {
 def test_a_fault_of_the_acquisition_gets_its_own_flag(read, flag, spoil):
     spoil(dwi := CLEAN.dwi.copy())
     signal, found = read(dwi, CLEAN.brain)
-    assert [raised.name for raised in flags_alone(found.measures)] == [flag]
-    assert said(found)
+    assert kinds(found) == {flag: "fault"}
     assert len(signal.table.bvals) == 32
+
+
+def scattered(value, share):
+    return lambda dwi: np.putmask(dwi, np.random.default_rng(0).random(dwi.shape) < share, value)
+
+
+def zeros_at(where):
+    return lambda dwi: np.putmask(dwi, where[..., None] & (np.arange(32) % 9 == 4), 0)
+
+
+MENDABLE = {
+    "dropout": [
+        *(partial(dropout, axis=axis) for axis in range(3)),
+        lambda dwi: scaled(dwi[:, :, 20:23], 11, 0.5),
+        lambda dwi: scaled(dwi[:, :, 19:21], 1, 0.3),
+    ],
+    "nan": [scattered(np.nan, 0.001), scattered(np.nan, 0.05), scattered(np.inf, 0.002)],
+    "zeros": [scattered(0, 0.01), zeros_at(abs(X - 20) < 3), zeros_at(abs(Z + 0.3 * Y) < 5)],
+    "saturation": [lambda dwi: np.minimum(dwi, np.quantile(dwi[CLEAN.brain, 0], 0.97), out=dwi)],
+    "volume": [striped, lambda dwi: scaled(dwi, 12, 0.6)],
+}
+
+
+@pytest.mark.parametrize(("flag", "spoil"), [(f, s) for f in MENDABLE for s in MENDABLE[f]])
+def test_missing_measurements_are_predicted_or_done_without(read, flag, spoil):
+    spoil(dwi := CLEAN.dwi.copy())
+    (signal, found), clean = read(dwi), read()[0]
+    assert kinds(found) == {flag: "mended"}
+    assert signal.mask.sum() == pytest.approx(clean.mask.sum(), rel=0.04)
+    assert change(signal, clean) < 0.015
+
+
+def test_too_many_missing_measurements_are_a_fault(read):
+    scattered(np.nan, 0.25)(dwi := CLEAN.dwi.copy())
+    assert kinds(read(dwi)[1])["dropout"] == "fault"
+
+
+def test_a_shuffled_table_is_a_fault(read):
+    order = np.r_[0, 1, 2 + np.random.default_rng(0).permutation(30)]
+    assert kinds(read(table=TABLE.chosen(order))[1])["gradients"] == "fault"
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_directions_in_a_belt_are_a_fault(read, axis):
+    kept = np.flatnonzero(np.abs(TABLE.directions[:, axis]) < 0.5)
+    assert kinds(read(CLEAN.dwi[..., kept], table=TABLE.chosen(kept))[1])["directions"] == "fault"
 
 
 def test_runs_are_matched_only_if_their_b0_volumes_account_for_the_change(read):
@@ -223,9 +298,8 @@ def test_runs_are_matched_only_if_their_b0_volumes_account_for_the_change(read):
 
 def test_the_measures_are_those_that_were_planted(read):
     scaled(dwi := CLEAN.dwi.copy(), np.s_[20:], 1.5)
-    # The directions run from the equator to the pole, so the fibres add a step of their own.
-    own_step = read()[1].measures["gain_step"]
-    assert read(dwi)[1].measures["gain_step"] == pytest.approx(1.5, rel=1.5 * (own_step - 1))
+    # The measure is the step less two of its standard errors.
+    assert 1.38 < read(dwi)[1].measures["gain_step"] < 1.5
     dropout(dwi := CLEAN.dwi.copy())
     assert read(dwi)[1].measures["dropout_percent"] == pytest.approx(100 * 4 / 30 / 2, rel=0.1)
 

@@ -7,25 +7,34 @@ import numpy as np
 import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from study import QUICK, coarse, qc_of, write_bids
+from study import QUICK, coarse, contents, qc_of, stages_run, write_bids
 from support import load, one
 
 import dwiatlas
+from dwiatlas.interfaces import ReconstructSH
+from dwiatlas.io.compact import load_responses
 from dwiatlas.io.images import write_image
-from dwiatlas.io.work import load_responses
 
 HOLE = [25, 10, 15]
+SETTINGS = QUICK | {"template.rounds": 2, "recon.order": 4}
+FAULTY = {"sub-turned": "rotation", "sub-mixed_ses-3": "session"}
 
 
 def scans():
     joined, turned, cut = coarse(2), coarse(2, -1.0), coarse(3, 0.5)
     directions = Rotation.from_euler("x", 20, degrees=True).apply(turned.table.directions)
+    runs = np.r_[0, 2:10, 1, 10:18]
     return {
         "sub-holed": coarse(1),
         "sub-echo": coarse(1, -1.0),
-        "sub-joined": replace(joined, dwi=joined.dwi * np.r_[1, 2, [1] * 8, [2] * 8]),
+        "sub-joined": replace(
+            joined,
+            dwi=joined.dwi[..., runs] * np.repeat([1, 2], 9),
+            table=joined.table.chosen(runs),
+        ),
         "sub-turned": replace(turned, table=replace(turned.table, directions=directions)),
         "sub-cut": replace(cut, dwi=cut.dwi * (cut.grid.positions()[..., 2:] > -15)),
+        "sub-sound": coarse(3, -0.5),
         "sub-mixed_ses-1": coarse(4),
         "sub-mixed_ses-2": coarse(4, turn=(0, 0, 12)),
         "sub-mixed_ses-3": coarse(5, 1.5),
@@ -40,38 +49,84 @@ def study(tmp_path_factory):
     write_image(bids / "sub-holed/dwi/sub-holed_desc-brain_mask.nii.gz", mask, holed.grid)
     (bids / "dwi.json").write_text(json.dumps({"EchoTime": 0.08}))
     (bids / "sub-echo/dwi/sub-echo_dwi.json").write_text(json.dumps({"EchoTime": 0.092}))
-    return bids, dwiatlas.build(bids, root / "atlas", settings=QUICK | {"template.rounds": 2})
+    patients = [f"sub-{name}\tpatient" for name in ("turned", "mixed", "holed")]
+    controls = [f"sub-{name}\tcontrol" for name in ("echo", "joined", "cut", "sound")]
+    (bids / "participants.tsv").write_text(
+        "\n".join(["participant_id\tgroup", *patients, *controls])
+    )
+    return bids, dwiatlas.build(bids, root / "atlas", settings=SETTINGS, fixels=True)
 
 
-def test_each_fault_is_flagged_and_no_sound_scan_is(study):
-    qc = qc_of(study[1])
+def test_each_fault_is_named_and_no_sound_scan_is(study):
+    qc, gone = qc_of(study[1]), qc_of(study[1], left_out=True)
     flags = {scan: row["flags"] for scan, row in qc.items() if row["flags"] != "n/a"}
-    assert flags == {"sub-joined": "gain", "sub-turned": "rotation", "sub-mixed_ses-3": "session"}
-    assert float(qc["sub-turned"]["gradient_rotation_deg"]) == pytest.approx(20, abs=3)
-    assert max(qc, key=lambda scan: float(qc[scan]["fibre_rotation_deg"])) == "sub-turned"
-    assert {row["wrong_axes"] for row in qc.values()} == {"n/a"}
-    attention = (study[1] / "report.html").read_text().partition('id="measures"')[0]
-    assert all(words in attention for words in ("5 of 8 scans", "dwicat", "degrees", "one person"))
+    assert flags == {"sub-joined": "gain", "sub-cut": "cut"}
+    assert {scan: row["flags"] for scan, row in gone.items()} == FAULTY
+    assert float(gone["sub-turned"]["gradient_rotation_deg"]) == pytest.approx(20, abs=3)
+    assert dwiatlas.Atlas(study[1]).left_out == {s: row["left_out"] for s, row in gone.items()}
+    top = (study[1] / "report.html").read_text().partition('id="measures"')[0]
+    counts = "Scans left out: 2 of 9 (control: 0 of 4, patient: 2 of 5)"
+    assert all(words in top for words in (counts, "were matched", "degrees", "one person"))
 
 
-def test_check_the_table_and_the_report_show_the_same_protocols(study):
+def test_a_fault_that_shows_after_registration_leaves_no_trace(study, tmp_path):
+    bids, atlas = study
+    without = dwiatlas.build(
+        bids, tmp_path / "out", settings=SETTINGS, fixels=True, exclude=list(FAULTY)
+    )
+    ours, expected = contents(atlas), contents(without)
+    assert ours.keys() == expected.keys()
+    records = {"qc.tsv", "report.html", "provenance.json", ".dwiatlas.json"}
+    assert {str(name) for name in ours if ours[name] != expected[name]} <= records
+    assert qc_of(atlas) == qc_of(without)
+
+
+def test_the_same_command_again_does_no_work(study):
+    bids, atlas = study
+    before = stages_run(atlas.with_suffix(".work")), contents(atlas)
+    dwiatlas.build(bids, atlas, settings=SETTINGS, fixels=True)
+    assert (stages_run(atlas.with_suffix(".work")), contents(atlas)) == before
+
+
+def test_check_the_table_and_the_report_say_the_same(study):
     forecast, qc = dwiatlas.check(study[0]), qc_of(study[1])
     usual, own = qc["sub-cut"]["protocol"], qc["sub-echo"]["protocol"]
-    assert forecast.protocols == {usual: 7, own: 1}
+    assert forecast.protocols == {usual: 8, own: 1}
     assert own == "7 x 7 x 7 mm voxels and 16 directions at b=2000, echo time 92 ms"
     assert all(f"<li>{text}" in (study[1] / "report.html").read_text() for text in (usual, own))
-    assert any("sub-joined" in warning and "gain" in warning for warning in forecast.warnings)
+    assert forecast.mended == {scan: qc[scan]["mended"] for scan in ("sub-cut", "sub-joined")}
+    assert forecast.left_out == {"sub-turned": dwiatlas.Atlas(study[1]).left_out["sub-turned"]}
 
 
-def test_a_flagged_scan_has_no_part_in_the_responses(study):
+def test_too_many_faulty_scans_are_refused_before_the_rounds_or_kept_on_request(study, tmp_path):
+    options = {"participant_label": ["turned", "sound", "holed"], "nprocs": 1, "plugin": "Linear"}
+    out, work = tmp_path / "out", tmp_path / "out.work"
+    with pytest.raises(dwiatlas.InputError, match="1 of 3 scans has a fault"):
+        dwiatlas.build(study[0], out, settings=SETTINGS, **options)
+    assert not [stage for _, stage in stages_run(work) if "round" in stage]
+    dwiatlas.build(study[0], out, settings=SETTINGS, keep_flagged=True, **options)
+    assert [stage for _, stage in stages_run(work) if "round" in stage]
+    assert qc_of(out)["sub-turned"]["flags"] == "rotation"
+    # It is kept, but has no part in the responses.
     estimates = {}
-    for path in study[1].with_suffix(".work").rglob("response/responses*.npz"):
+    for path in work.rglob("response/responses*.npz"):
         estimates |= load_responses(path)
-    others = "sub-joined", "sub-turned", "sub-echo"
-    sound = [estimates[scan].tissues["wm"] for scan in scans() if scan not in others]
-    for scan in ("sub-cut", "sub-joined"):
-        written = np.loadtxt(one(study[1], f"{scan}_*wm_response.txt"))
-        np.testing.assert_allclose(written, np.mean(sound, axis=0), atol=1e-8)
+    sound = np.mean([estimates[scan].tissues["wm"] for scan in ("sub-sound", "sub-holed")], axis=0)
+    np.testing.assert_allclose(
+        np.loadtxt(one(out, "sub-turned_*wm_response.txt")), sound, atol=1e-8
+    )
+
+
+def test_a_faulty_scan_is_refused_where_it_cannot_be_left_out(study, tmp_path):
+    turned, sound = (one(study[0], f"sub-{name}_dwi.nii.gz") for name in ("turned", "sound"))
+    for command in (
+        lambda: dwiatlas.fit(turned, tmp_path / "fit"),
+        lambda: dwiatlas.register(sound, turned, tmp_path / "pair"),
+        lambda: ReconstructSH(in_file=turned).run(cwd=tmp_path),
+        lambda: dwiatlas.add(study[1], study[0], tmp_path / "added", participant_label="turned"),
+    ):
+        with pytest.raises(dwiatlas.InputError, match=r"(?s)sub-turned.*degrees off"):
+            command()
 
 
 def test_missing_data_have_no_say_in_the_average_and_no_jacobian(study):

@@ -12,7 +12,7 @@ from support import load, mrtrix, needs_mrtrix, one, relative_error, scipy_sampl
 import dwiatlas
 from dwiatlas.cli.main import main
 
-UPRIGHT = {"settings": {"affine.search": False}, "nprocs": 1}
+UPRIGHT = {"settings": {"affine.search": False}, "plugin": "Linear", "nprocs": 1}
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def measured(atlas, tmp_path_factory):
     folder = tmp_path_factory.mktemp("measured")
     standard, labels = write_standard(folder)
     (names := folder / "names.txt").write_text("".join(f"{n} {NAMES[n]}\n" for n in NAMES))
-    flags = "--standard", standard, "--labels", labels, "--names", names, "--nprocs=1"
+    flags = "--standard", standard, "--labels", labels, "--names", names, "--plugin=Linear"
     assert main(list(map(str, ["measure", atlas, folder / "out", *flags]))) == 0
     return folder / "out", standard, labels
 
@@ -61,14 +61,13 @@ def test_so_do_those_of_other_contrasts(atlas, expected, tmp_path, contrast):
     assert mean_dice(load(out / "tpl-group_dseg.nii.gz")[0], expected) > 0.8
 
 
-def test_an_image_that_shows_no_anatomy_draws_a_warning(atlas, tmp_path, caplog):
+def test_an_image_that_shows_no_anatomy_is_refused(atlas, tmp_path):
     values, grid = load(write_standard(tmp_path, pose=np.eye(4))[0])
     noise = 5 + smooth_noise(np.random.default_rng(0), grid.shape, 1, 1.5)[..., 0]
     image = nib.Nifti1Image((values > 0) * noise, grid.affine)
-    out = dwiatlas.measure(atlas, tmp_path / "out", standard=image, **UPRIGHT)
-    assert "matches the template poorly" in caplog.text
-    assert len(list(out.glob("*_xfm.nii.gz"))) == 4
-    assert not (out / "regions.tsv").exists()
+    with pytest.raises(dwiatlas.InputError, match="matches the template poorly"):
+        dwiatlas.measure(atlas, tmp_path / "out", standard=image, **UPRIGHT)
+    assert not list(tmp_path.glob("out/[!.]*"))
 
 
 def test_the_two_warps_undo_each_other(measured, atlas):

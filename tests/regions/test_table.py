@@ -1,6 +1,8 @@
 """`measure --labels`: the table, the report, and what is refused."""
 
+import os
 import shutil
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -14,13 +16,16 @@ from study import contents
 from support import load, numpy_jacobians, one
 
 import dwiatlas
+from dwiatlas.atlas.region_table import RegionTable
+from dwiatlas.cli.main import main
+from dwiatlas.cohort.scan_id import ScanId
 from dwiatlas.fields.grid import Grid, affine_through
 from dwiatlas.io.images import write_image
-from dwiatlas.io.region_table import RegionTable
-from dwiatlas.io.scan import Scan
+from dwiatlas.prepare.sides import names_by_side
 from dwiatlas.report.regions import render
 
 RELEASED = Path(__file__).parents[1] / "formats/2/atlas"
+HERE = {"plugin": "Linear", "nprocs": 1}
 HOSTILE = '=1+1 <img src=x onerror="document.title=1">'
 
 
@@ -45,15 +50,16 @@ def study(atlas, tmp_path_factory):
     copy = shutil.copytree(atlas, folder / "atlas", ignore=shutil.ignore_patterns("exports"))
     labels, grid = load(octants(atlas, folder / "labels.nii"))
     (copy / "participants.tsv").write_text(
-        "participant_id\tscore\tfa\tnote\nsub-01\t-1.5\t1\t@x\nsub-03\t2\t3\tplain\n"
+        "participant_id\tscore\tfa\tkind\tsurname\n"
+        "sub-01\t-1.5\t1\t@x\tLee\nsub-03\t2\t3\tplain\tRoe\n"
     )
     (copy / "sub-03/sub-03_sessions.tsv").write_text("session_id\tage\nses-a\t60\nses-b\t62\n")
     valid = one(copy, "sub-01_space-group_desc-valid_mask.nii.gz")
     lesion = (labels == 1) | ((labels == 2) & (np.indices(grid.shape)[2] % 2 == 0))
     write_image(valid, (load(valid)[0] > 0) & ~lesion, grid)
-    ndi = np.random.default_rng(0).random(grid.shape)
-    ndi[(ndi > 0.8) | (labels == 3)] = np.nan
-    write_image(valid.with_name("sub-01_space-group_param-ndi_dwimap.nii.gz"), ndi, grid)
+    holed = np.random.default_rng(0).random(grid.shape)
+    holed[(holed > 0.8) | (labels == 3)] = np.nan
+    write_image(one(copy, "sub-01_space-group_*param-rd_dwimap.nii.gz"), holed, grid)
     (names := folder / "names.tsv").write_text(f"index\tname\n1\t{HOSTILE}\n2\tÉminence\n", "utf-8")
     before = contents(copy)
     out = dwiatlas.measure(
@@ -67,10 +73,10 @@ def test_each_figure_is_that_of_a_plain_sum(study):
     atlas, out, labels, grid = study
     files = {name: f"tensor_param-{name}" for name in ("fa", "md", "ad", "rd")}
     files |= {f"{name}_fraction": f"param-{name}_desc-fraction" for name in ("wm", "csf")}
-    files |= {"ndi": "param-ndi", "logjacobian": "param-logjacobian"}
+    files |= {"logjacobian": "param-logjacobian"}
     files |= {f"logjacobian_{part}": f"desc-{part}" for part in ("nonlinear", "within")}
     rows = rows_of(out)
-    assert list(rows[0])[:-5] == [
+    assert list(rows[0])[:-7] == [
         "scan", "subject", "session", "label", "name", "volume_ml", "coverage", *files,
     ]  # fmt: skip
     assert len(rows) == 4 * 8
@@ -94,17 +100,17 @@ def test_each_figure_is_that_of_a_plain_sum(study):
             columns = "volume_ml", "coverage", *files
             found = {column: float(row[column]) for column in columns if row[column] != "n/a"}
             assert found == pytest.approx(expected, rel=2e-6)
-    assert (rows[0]["volume_ml"], rows[0]["coverage"], rows[2]["ndi"]) == ("n/a", "0", "n/a")
+    assert (rows[0]["volume_ml"], rows[0]["coverage"], rows[2]["rd"]) == ("n/a", "0", "n/a")
     np.testing.assert_array_equal(load(out / "tpl-group_dseg.nii.gz")[0], labels)
 
 
 def test_covariates_join_and_text_stays_text(study):
     rows = rows_of(study[1])
-    assert [list(row.values())[-5:] for row in rows[::8]] == [
+    assert [list(row.values())[-7:-2] for row in rows[::8]] == [
         ["sub-01", "-1.5", "1", "'@x", "n/a"], ["sub-02", "n/a", "n/a", "n/a", "n/a"],
         ["sub-03", "2", "3", "plain", "60"], ["sub-03", "2", "3", "plain", "62"],
     ]  # fmt: skip
-    assert list(rows[0])[-5:] == ["participant_id", "score", "participant_fa", "note", "age"]
+    assert list(rows[0])[-7:-2] == ["participant_id", "score", "participant_fa", "kind", "age"]
     assert [row["name"] for row in rows[:3]] == [f"'{HOSTILE}", "Éminence", "label-3"]
     assert [(row["subject"], row["session"]) for row in rows[::24]] == [("01", "n/a"), ("03", "b")]
 
@@ -130,7 +136,7 @@ def test_the_report_in_a_browser(study):
 
 def test_the_report_does_not_grow_with_the_cohort():
     def size(count):
-        scans = [Scan(subject=f"{n:04d}", image="none") for n in range(count)]
+        scans = [ScanId(f"{n:04d}") for n in range(count)]
         figures = np.random.default_rng(0).uniform(1, 2, (count, len(NAMES), 3))
         table = RegionTable(scans, NAMES, ["fa"], figures)
         return len(render("group", {}, {"labels": "", "plain": ""}, table, []))
@@ -138,14 +144,12 @@ def test_the_report_does_not_grow_with_the_cohort():
     assert size(3000) < 1.05 * size(40)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2])
 def test_an_older_atlas_gives_volumes_and_says_what_it_lacks(tmp_path, caplog, version):
-    atlas = shutil.copytree(RELEASED, tmp_path / "atlas")
-    config = (RELEASED.parents[1] / f"{version}/config.toml").read_text()
-    (atlas / "config.toml").write_text(config.replace('"lab"', '"group"').replace('"csa"', '"csd"'))
-    labels = nib.load(octants(RELEASED, tmp_path / "labels.nii", wider=True))
+    atlas = RELEASED.parents[1] / f"{version}/atlas"
+    labels = nib.load(octants(atlas, tmp_path / "labels.nii", wider=True))
     turned = labels.as_reoriented([[2, 1], [0, -1], [1, 1]])
-    rows = rows_of(dwiatlas.measure(atlas, tmp_path / "out", labels=turned))
+    rows = rows_of(dwiatlas.measure(atlas, tmp_path / "out", labels=turned, **HERE))
     assert "no FA, MD" in caplog.text
     assert "dwiatlas add" in caplog.text
     assert "template's space" not in caplog.text
@@ -156,7 +160,7 @@ def test_an_older_atlas_gives_volumes_and_says_what_it_lacks(tmp_path, caplog, v
         assert covered == pytest.approx(brain_ml, rel=0.02)
 
 
-def test_a_structural_atlas_on_a_given_grid_with_other_voxels(tmp_path, caplog):
+def test_a_structural_atlas_on_a_given_grid_with_other_voxels(tmp_path):
     for number, size in enumerate((1.0, -1.0)):
         scalar_head(1, size, voxel_size=7.0).write(tmp_path / f"{number}.nii")
     (table := tmp_path / "cohort.csv").write_text("subject,t1\n0,0.nii\n1,1.nii\n")
@@ -172,8 +176,13 @@ def test_a_structural_atlas_on_a_given_grid_with_other_voxels(tmp_path, caplog):
         *(g.positions().mean((0, 1, 2), dtype=float) for g in (grid, given)), atol=1e-3
     )
 
-    dwiatlas.measure(atlas, tmp_path / "out", labels=labels, nprocs=1)
-    assert "did not warp it" in caplog.text
+    for given in (labels, octants(atlas, tmp_path / "on_its_grid.nii")):
+        with pytest.raises(dwiatlas.InputError, match=r"did not warp the .*--labels-in-template"):
+            dwiatlas.measure(atlas, tmp_path / "own", labels=given, **HERE)
+    dwiatlas.measure(atlas, tmp_path / "own", labels=given, labels_in_template=True, **HERE)
+    dwiatlas.measure(
+        atlas, tmp_path / "own", labels=given.rename(tmp_path / "tpl-group_dseg.nii"), **HERE
+    )
     rows = rows_of(
         dwiatlas.measure(
             atlas,
@@ -181,6 +190,7 @@ def test_a_structural_atlas_on_a_given_grid_with_other_voxels(tmp_path, caplog):
             standard=standard,
             labels=labels,
             settings={"affine.search": False},
+            **HERE,
         )
     )
     t1 = {row["label"]: float(row["t1"]) for row in rows}
@@ -189,9 +199,9 @@ def test_a_structural_atlas_on_a_given_grid_with_other_voxels(tmp_path, caplog):
 
 def test_a_rerun_replaces_only_its_own_files(tmp_path):
     labels, out = octants(RELEASED, tmp_path / "labels.nii"), tmp_path / "out"
-    first = contents(dwiatlas.measure(RELEASED, out, labels=labels, nprocs=1))
+    first = contents(dwiatlas.measure(RELEASED, out, labels=labels, **HERE))
     (out / "notes.txt").write_text("mine")
-    again = contents(dwiatlas.measure(RELEASED, out, labels=labels, nprocs=2))
+    again = contents(dwiatlas.measure(RELEASED, out, labels=labels, **HERE))
     assert again == first | {Path("notes.txt"): b"mine"}
     (out / "tpl-group_from-group_to-standard_mode-image_desc-itk_xfm.nii.gz").write_text("mine")
     for folder, options, cause in (
@@ -212,22 +222,85 @@ def with_qform(path, flips):
     changed.to_filename(path)
 
 
-def test_a_stray_qform_is_overruled_and_swapped_sides_are_noticed(tmp_path, caplog):
+def test_a_stray_qform_is_overruled_and_swapped_sides_are_refused(tmp_path, caplog):
     """Both are so in MRIcron's JHU labels."""
     labels, names = octants(RELEASED, tmp_path / "labels.nii"), tmp_path / "names.txt"
     names.write_text("1 front_L\n2 front_R\n3 Left-back\n4 Right-back\n")
-    expected = rows_of(dwiatlas.measure(RELEASED, tmp_path / "out", labels=labels, names=names))
+    expected = rows_of(
+        dwiatlas.measure(RELEASED, tmp_path / "out", labels=labels, names=names, **HERE)
+    )
     assert "swapped" not in caplog.text
     with_qform(labels, np.diag([1, 1, -1, 1]))
     names.write_text("1 front_R\n2 front_L\n3 Right-back\n4 Left-back\n")
-    rows = rows_of(dwiatlas.measure(RELEASED, tmp_path / "out", labels=labels, names=names))
-    assert [row["volume_ml"] for row in rows] == [row["volume_ml"] for row in expected]
+    again = partial(
+        dwiatlas.measure, RELEASED, tmp_path / "out", labels=labels, names=names, **HERE
+    )
+    with pytest.raises(dwiatlas.InputError, match=r"labels\.nii: 4 of the 4 .*--sides swap"):
+        again()
+    assert rows_of(again(sides="swap")) == expected
     assert "The sform is used" in caplog.text
-    assert "2 lie to the right of their partners" in caplog.text
+    assert "swapped in 4 names" in (tmp_path / "out/report.html").read_text()
+    assert rows_of(again(sides="keep"))[0]["name"] == "front_R"
     middle = (np.array(nib.load(labels).shape) - 1) / 2
     with_qform(labels, affine_through(np.diag([-1, 1, 1]), middle, middle))
     with pytest.raises(dwiatlas.InputError, match="left cannot be told from right"):
         dwiatlas.measure(RELEASED, tmp_path / "out", labels=labels)
+
+
+def test_only_the_names_of_the_wrong_side_are_swapped():
+    places = {
+        "ctx-lh-a": (-0.5, "ctx-lh-a"), "ctx-rh-a": (0.5, "ctx-rh-a"), "L.B": (-0.5, "L.B"),
+        "R.B": (0.5, "R.B"), "LeftC": (0.2, "RightC"), "RightC": (-0.2, "LeftC"),
+        "LEFT alone": (0.6, "RIGHT alone"), "middle_l": (0.1, "middle_l"),
+        "Lobule, Bright": (0.9, "Lobule, Bright"), "lost_R": (np.nan, "lost_R"),
+    }  # fmt: skip
+    offsets, expected = (dict(enumerate(each)) for each in zip(*places.values(), strict=True))
+    assert names_by_side(dict(enumerate(places)), offsets, "swap")[0] == expected
+    assert names_by_side(expected, offsets, None) == (expected, [])
+
+
+def test_a_map_in_its_scans_space_is_warped_and_a_stray_one_is_not(atlas, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    copy = shutil.copytree(atlas, tmp_path / "atlas", ignore=shutil.ignore_patterns("exports"))
+    scans, labels = dwiatlas.Atlas(copy).scans, octants(atlas, tmp_path / "labels.nii")
+    shutil.copy(
+        fa := scans[0].maps["fa"], fa.with_name("sub-01_space-group_param-old_dwimap.nii.gz")
+    )
+    for scan in scans[:2]:
+        grid = load(scan.mask)[1]
+        write_image(tmp_path / f"maps/{scan}_y.nii", grid.positions()[..., 1], grid)
+        # Half a field of view, with holes.
+        slab = grid.window(np.zeros(3), np.array(grid.shape) // [1, 1, 2])
+        holes = np.random.default_rng(0).random(slab.shape) < 0.3
+        write_image(tmp_path / f"{scan}_ndi.nii", np.where(holes, np.nan, 0.5), slab)
+    flags = ["--labels", str(labels), "--map=ndi={scan}_ndi.nii", "--map=y=maps/{scan}_y.nii"]
+    assert main(["measure", "atlas", "out", *flags, "--nprocs=1"]) == 0
+    rows = rows_of(tmp_path / "out")
+    assert "old" not in rows[0] and "param-old" in (tmp_path / "out/report.html").read_text()
+    assert {row["ndi"] for row in rows[:4]} == {"0.5"} and {r["y"] for r in rows[16:]} == {"n/a"}
+    y, ratios = load(scans[0].forward_warp)[0][..., 1], volume_ratios(atlas, "sub-01")
+    for row in rows[:8]:
+        own = (load(labels)[0] == int(row["label"])) & (load(scans[0].valid_mask)[0] > 0)
+        assert float(row["y"]) == pytest.approx(np.average(y[own], weights=ratios[own]), abs=0.2)
+    with pytest.raises(dwiatlas.InputError, match="give the map in its scan's own space"):
+        dwiatlas.measure(copy, "out", labels=labels, maps="x=atlas/{folder}/*param-old*")
+
+
+def test_a_file_name_that_is_not_utf_8(tmp_path, capsys):
+    folder = tmp_path / os.fsdecode(b"\xe9tude")
+    labels = octants(RELEASED, folder / os.fsdecode(b"r\xe9gions.nii"))
+    (names := labels.with_suffix(".txt")).write_text("".join(f"{n} a{n}\n" for n in range(1, 9)))
+    command = "measure", RELEASED, folder / "out", "--labels", labels, "--names", names
+    assert main([*map(str, command), "--plugin=Linear"]) == 0
+    assert "r?gions.nii" in (folder / "out/report.html").read_text("utf-8")
+    assert "\\udce9tude" in capsys.readouterr().out
+
+
+def test_too_many_labels_are_refused(tmp_path):
+    values = np.arange(60_000, dtype="i4").reshape(1, 300, 200).repeat(4, axis=0)
+    path = write_image(tmp_path / "many.nii", values, Grid(values.shape, np.eye(4)))
+    with pytest.raises(dwiatlas.InputError, match=r"many\.nii: it has 59,999 labels, past"):
+        dwiatlas.measure(RELEASED, tmp_path / "out", labels=path)
 
 
 def changed(path, change):
@@ -272,7 +345,7 @@ def test_a_bad_file_is_named_before_any_work(tmp_path, role, spoil, cause):
     options = {"standard": standard, "labels": labels, role: spoil(standard, labels)}
     with pytest.raises(dwiatlas.InputError, match=f"/bad.*: .*{cause}"):
         dwiatlas.measure(RELEASED, tmp_path / "out", **options, progress=lambda *_: pytest.fail())
-    assert not (tmp_path / "out").exists()
+    assert not list(tmp_path.glob("out*"))
 
 
 def test_other_refusals(tmp_path):

@@ -22,7 +22,7 @@ from support import (
 )
 
 import dwiatlas
-from dwiatlas.interfaces import BrainMask, ReadScan, ReconstructSH, RegisterPair, WarpDwi
+from dwiatlas.interfaces import BrainMask, ReconstructSH, WarpDwi
 from dwiatlas.io.gradients import write_dwi, write_fsl, write_mrtrix
 from dwiatlas.io.images import write_image
 from dwiatlas.simulate.anatomy import tissues_at
@@ -113,9 +113,10 @@ def test_two_shells_give_three_tissues_and_responses_that_repeat_the_fit(in_node
 def test_mirrored_gradients_are_named_and_can_be_corrected(in_node, tmp_path, caplog):
     path = write_scan(tmp_path / "dwi", scan := head(1))
     mirror_gradients(path, scan)
-    assert "WRONG AXES" in in_node(ReconstructSH, in_file=path).warnings[0]
-    assert "WRONG AXES" in caplog.text
+    with pytest.raises(dwiatlas.InputError, match=r"dwi\.nii\.gz: \[axes\].*--correct-axes"):
+        ReconstructSH(in_file=path).run(cwd=tmp_path)
     mended = in_node(ReconstructSH, settings={"inputs.correct_axes": True}, in_file=path)
+    assert all("They were corrected" in text for text in (mended.warnings[0], caplog.text))
     assert fibre_error(lambda mask: peaks(load(mended.sh_file)[0][mask], 4), scan) < 6
 
 
@@ -147,12 +148,12 @@ def test_a_mended_bvec_is_seen_in_a_plain_node(in_node, dwi, tmp_path):
     (path, scan), bvec = dwi, tmp_path / "dwi.bvec"
     record = Scan(subject="a", image=path, bval=tmp_path / "dwi.bval", bvec=bvec)
     warp = write_image(tmp_path / "warp.nii", scan.grid.positions(), scan.grid)
+    keep = {"settings": {"inputs.keep_flagged": True}}
 
     def results():
         return [
-            np.loadtxt(in_node(ReadScan, "read", scan=record).grad),
-            np.loadtxt(in_node(WarpDwi, "warp", scan=record, warp=warp).grad),
-            load(in_node(ReconstructSH, "fit", in_file=path, model="qball").sh_file)[0],
+            np.loadtxt(in_node(WarpDwi, "warp", scan=record, warp=warp, **keep).grad),
+            load(in_node(ReconstructSH, "fit", in_file=path, model="qball", **keep).sh_file)[0],
         ]
 
     before, stamp = results(), bvec.stat()
@@ -161,9 +162,8 @@ def test_a_mended_bvec_is_seen_in_a_plain_node(in_node, dwi, tmp_path):
     os.utime(bvec, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     assert bvec.stat().st_size == stamp.st_size
     after = results()
-    for old, new in zip(before[:2], after[:2], strict=True):
-        np.testing.assert_allclose(new, old[:, [0, 2, 1, 3]], atol=1e-7)
-    assert relative_error(after[2], before[2]) > 0.02
+    np.testing.assert_allclose(after[0], before[0][:, [0, 2, 1, 3]], atol=1e-7)
+    assert relative_error(after[1], before[1]) > 0.02
 
 
 def test_a_plain_node_is_cached_and_remakes_a_deleted_output(in_node, dwi):
@@ -174,8 +174,3 @@ def test_a_plain_node_is_cached_and_remakes_a_deleted_output(in_node, dwi):
     assert mask.stat().st_mtime_ns == stamp
     mask.unlink()
     assert Path(in_node(BrainMask, in_file=dwi[0]).mask_file).read_bytes() == content
-
-
-def test_a_step_of_the_rounds_points_to_the_stage_for_ordinary_files(dwi, tmp_path):
-    with pytest.raises(dwiatlas.InputError, match=r"dwi.nii.gz: this input takes .*SHRegistration"):
-        RegisterPair(moving=dwi[0], fixed=dwi[0]).run(cwd=tmp_path)

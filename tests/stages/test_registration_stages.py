@@ -1,11 +1,9 @@
 """The registration stages, each alone in a plain Node."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from study import QUICK, coarse, mean_distance
+from study import coarse, mean_distance
 from support import (
     DSI,
     head,
@@ -22,10 +20,17 @@ from support import (
 import dwiatlas
 from dwiatlas import interfaces
 from dwiatlas.fields.grid import Grid, affine_through, moved
-from dwiatlas.interfaces import AffineRegistration, FBFRegistration, SHRegistration, WarpImage
+from dwiatlas.interfaces import (
+    AffineRegistration,
+    FBFRegistration,
+    ScalarRegistration,
+    SHRegistration,
+    WarpImage,
+)
 from dwiatlas.io.gradients import write_mrtrix
 from dwiatlas.io.images import write_image
 from dwiatlas.simulate.scans import shell_table
+from dwiatlas.workflows import load_settings
 
 ROTATION = Rotation.from_rotvec([20, -30, 70], degrees=True).as_matrix()
 STRETCH = np.array([[1.1, 0.05, 0], [0.05, 0.92, 0], [0, 0, 1.04]])
@@ -97,23 +102,63 @@ def test_an_aligned_dwi_comes_with_its_gradients(in_node, tmp_path):
 @pytest.mark.parametrize(
     ("stage", "method"), [("SH", "sh"), ("Feature", "features"), ("FBF", "fbf"), ("DSI", "dsi")]
 )
-def test_each_method_finds_the_true_warp_as_the_command_does(in_node, tmp_path, stage, method):
+def test_each_method_finds_the_true_warp_and_refines_a_given_one(in_node, tmp_path, stage, method):
     table = {"table": DSI} if method == "dsi" else {}
     moving, fixed = coarse(1, **table), coarse(2, **table)
-    source, target = write_scan(tmp_path / "m", moving), write_scan(tmp_path / "f", fixed)
+    files = {
+        "moving_file": write_scan(tmp_path / "m", moving),
+        "fixed_file": write_scan(tmp_path / "f", fixed),
+    }
     stage = getattr(interfaces, f"{stage}Registration")
-    found = in_node(stage, settings=SHORT, moving_file=source, fixed_file=target)
+    found = in_node(stage, settings=SHORT, **files)
     (forward, grid), (inverse, native) = load(found.forward_warp), load(found.inverse_warp)
     before = pair_error(moving, fixed, grid.positions(), grid)
-    assert pair_error(moving, fixed, forward, grid) < min(3.5, 0.6 * before)
+    assert (error := pair_error(moving, fixed, forward, grid)) < min(3.5, 0.6 * before)
     returned = scipy_sample(forward, grid, inverse[moving.brain])
     assert mean_distance(returned, native.positions()[moving.brain]) < 0.02
 
-    out = dwiatlas.register(source, target, tmp_path / "out", method=method, settings=QUICK | SHORT)
-    outputs = found.get_traitsfree()
-    files = [Path(file) for field, file in outputs.items() if field.endswith(("_file", "_warp"))]
-    assert len(files) == (6 if method in ("fbf", "dsi") else 3)
-    assert all(file.read_bytes() == (out / file.name).read_bytes() for file in files)
+    # One iteration could not find this much, so the start's non-linear part was kept.
+    once = SHORT | {
+        f"{name}.iterations": [1, 1] for name in ("demons", "energy", "shooting", "dsi")
+    }
+    refined = in_node(stage, "refined", once, initial_warp=found.forward_warp, levels=[1], **files)
+    afresh = in_node(stage, "afresh", once, levels=[1], **files)
+    refined, afresh = (pair_error(moving, fixed, *load(r.forward_warp)) for r in (refined, afresh))
+    assert refined - error < 0.25 * (afresh - error)
+    assert afresh > 1.3 * error
+
+
+def test_scalars_are_registered_across_contrasts(in_node, tmp_path):
+    moving, fixed = head(1), head(2)
+    source, target = (scan.dwi[..., 0] * scan.brain for scan in (moving, fixed))
+    found = in_node(
+        ScalarRegistration,
+        moving_file=write_image(tmp_path / "m.nii", source, moving.grid),
+        fixed_file=write_image(
+            tmp_path / "f.nii", (1.2 * target.max() - target) * fixed.brain, fixed.grid
+        ),
+    )
+    before = pair_error(moving, fixed, fixed.grid.positions(), fixed.grid)
+    assert pair_error(moving, fixed, *load(found.forward_warp)) < 0.6 * before
+    assert relative_error(load(found.warped_file)[0], target) < 0.6 * relative_error(source, target)
+
+
+def test_what_a_registration_cannot_honour_is_refused(dwi, tmp_path):
+    path, scan = dwi
+    away = write_image(tmp_path / "away.nii", scan.grid.positions() + 150, scan.grid)
+    for inputs, cause in (
+        (
+            {"settings": load_settings(preset="fbf-paper")},
+            "are for the method fbf; .* set method=sh",
+        ),
+        ({"levels": [3]}, "levels must lie between 0 and 2"),
+        ({"initial_warp": away}, r"away\.nii: through it only 0% of the fixed brain"),
+        ({"leave_out": path}, "only the graph's own templates"),
+    ):
+        with pytest.raises(dwiatlas.InputError, match=cause):
+            SHRegistration(moving_file=path, fixed_file=path, **inputs).run(cwd=tmp_path)
+    with pytest.raises(dwiatlas.InputError, match=r"template\.symmetric applies to `build`"):
+        dwiatlas.register(path, path, tmp_path / "out", settings={"template.symmetric": True})
 
 
 def test_gradients_and_masks_can_be_given_and_the_output_table_chosen(in_node, tmp_path):
@@ -153,7 +198,10 @@ def test_an_initial_affine_takes_the_place_of_the_search(in_node, tmp_path):
     ):
         np.savetxt(bad := tmp_path / "bad.txt", matrix)
         with pytest.raises(dwiatlas.InputError, match=rf"bad\.txt: .*{cause}"):
-            SHRegistration(initial_affine=bad, **files).run(cwd=tmp_path)
+            SHRegistration(initial_affine=bad, matrix_format="mrtrix", **files).run(cwd=tmp_path)
+    np.savetxt(bad, np.loadtxt(affine))
+    with pytest.raises(dwiatlas.InputError, match=r"bad\.txt: a bare matrix"):
+        SHRegistration(initial_affine=bad, **files).run(cwd=tmp_path)
 
 
 def test_an_inverse_without_a_grid_is_refused_and_not_ignored(dwi, tmp_path):

@@ -46,6 +46,38 @@ def test_the_cores_follow_a_control_groups_quota(machine, group, files, cores):
     assert allotted_cores() == cores
 
 
+@pytest.mark.parametrize(
+    ("variable", "value", "site"),
+    [
+        ("SGE_HGR_m_mem_free", "1.000G", ""),
+        ("LSB_EFFECTIVE_RSRCREQ", "select[mem>5] rusage[mem=1024.00] span[hosts=1]", "LSF_TOP=/"),
+        ("LSB_EFFECTIVE_RSRCREQ", "rusage[tmp=9.00:mem=1.00]", 'LSF_UNIT_FOR_LIMITS="GB"'),
+        ("LSB_EFFECTIVE_RSRCREQ", "rusage[mem=16.00/task]", "#LSF_UNIT_FOR_LIMITS=GB"),
+    ],
+)
+def test_the_memory_follows_sge_and_lsf(machine, monkeypatch, tmp_path, variable, value, site):
+    machine({"lsf.conf": site})
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    monkeypatch.setenv(variable, value)
+    assert allotted_gb() == 0.9
+
+
+def test_a_reservation_of_unknown_unit_is_not_guessed(machine, monkeypatch, tmp_path):
+    unlimited = allotted_gb()
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    monkeypatch.setenv("LSB_EFFECTIVE_RSRCREQ", "rusage[mem=16.00]")
+    assert allotted_gb() == unlimited
+
+
+def test_the_memory_follows_the_resident_limit_that_pbs_sets(machine):
+    before = resource.getrlimit(resource.RLIMIT_RSS)
+    resource.setrlimit(resource.RLIMIT_RSS, (2**30, before[1]))
+    try:
+        assert allotted_gb() == 0.9
+    finally:
+        resource.setrlimit(resource.RLIMIT_RSS, before)
+
+
 def limit_address_space(monkeypatch, gb):
     real = resource.getrlimit
     limits = {resource.RLIMIT_AS: (int(gb * 2**30), resource.RLIM_INFINITY)}

@@ -11,8 +11,8 @@ from study import QUICK, coarse, contents, write_bids
 from support import load, one
 
 import dwiatlas
+from dwiatlas.interfaces import base
 from dwiatlas.io.images import write_image
-from dwiatlas.nodes import cached
 
 ENGINES = pytest.mark.parametrize("engine", ["nipype", "pydra"])
 
@@ -33,9 +33,9 @@ def test_a_second_run_recomputes_nothing_and_mends_what_is_gone(study, reference
     (study.bids / "sub-01/dwi/sub-01_dwi.nii.gz").touch()
     assert study.build(nprocs=1, engine=engine) == set()
 
-    one(study.work / "atlas_wf/reconstruct_wf/_scan_sub-01", "sh.nii.gz").unlink()
-    one(study.work / "atlas_wf/_scan_sub-02", "features.*.npz").write_bytes(b"cut")
-    mended = {("sub-01", "reconstruct_reconstruct"), ("sub-02", "atlas_features")}
+    one(study.work, "*sub-01/reconstruct/sh.*").unlink()
+    one(study.work, "*sub-02/mask/*mask.nii*").write_bytes(b"cut")
+    mended = {("sub-01", "reconstruct_reconstruct"), ("sub-02", "prepare_mask")}
     assert study.build(engine=engine) == mended
     assert study.files() == reference
 
@@ -62,13 +62,11 @@ def test_a_change_reruns_only_what_depends_on_it(study, monkeypatch):
     assert not list(study.work.rglob("warped.*")), "the rounds' volumes are kept"
 
     renamed = study.build({"demons.field_sigma": 1.2, "template.rounds": 2}, name="lab")
-    assert {name for _, name in renamed} <= {
-        f"outputs_{stage}" for stage in ("resample", "atlas", "score", "report")
-    }
+    assert {name.partition("_")[0] for _, name in renamed} == {"outputs"}
     assert not [path for path in study.out.rglob("*") if "group" in path.name]
 
-    monkeypatch.setattr(cached, "code_version", lambda: "another")
-    assert "read" in names(study.build(plugin="Linear"))
+    monkeypatch.setattr(base, "code_version", lambda: "another")
+    assert {"mask", "reconstruct", "register"} < names(study.build(plugin="Linear", name="lab"))
 
 
 def test_another_subject_repeats_no_ones_own_work(study, tmp_path):
@@ -78,9 +76,9 @@ def test_another_subject_repeats_no_ones_own_work(study, tmp_path):
     assert places(ran, "normalise") == places(ran, "prepare_response") == {"sub-00"}
 
     first = shutil.copytree(study.out, tmp_path / "first")
-    study.build(responses=first, participant_label=["00", "01"])
+    study.build(responses=first, exclude="02")
     assert places(study.build(responses=first), "reconstruct") == {"sub-02"}
-    assert not places(study.build(responses=first, participant_label=["01", "02"]), "reconstruct")
+    assert not places(study.build(responses=first, exclude="00"), "reconstruct")
 
 
 def test_the_order_of_a_table_changes_nothing(study, reference):

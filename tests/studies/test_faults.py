@@ -135,7 +135,7 @@ def test_a_bad_alignment_is_retried_and_a_bad_scan_flagged(study):
     swapped = GradientTable(coarse(3).table.directions[:, [1, 0, 2]], coarse(3).table.bvals)
     scans = {"sub-03": coarse(2), "sub-04": coarse(2, -1.0), "sub-05": coarse(4, turn=(150, 0, 0))}
     write_bids(study.bids, scans | {"sub-06": replace(coarse(3), table=swapped)})
-    study.build({"affine.start": "centred"})
+    study.build({"affine.start": "centred"}, keep_flagged=True)
     qc = qc_of(study.out)
     assert {"sub-05"} <= {name for name in qc if qc[name]["retried"] == "1"} <= {"sub-05", "sub-06"}
     assert [name for name in qc if qc[name]["outlier"] == "1"] == ["sub-06"]

@@ -1,5 +1,6 @@
 """`--fixels`, from a BIDS folder to MRtrix3's statistics."""
 
+import html
 import logging
 import re
 import shutil
@@ -17,16 +18,19 @@ from study import QUICK, coarse, write_bids
 from support import load, mrtrix, needs_mrtrix, one, scipy_sample
 
 import dwiatlas
+from dwiatlas.atlas.manifest import Manifest
 from dwiatlas.cli.main import main
 from dwiatlas.errors import InputError
-from dwiatlas.io.images import write_image
-from dwiatlas.io.manifest import Manifest
+from dwiatlas.io.images import read_image, write_image
 
 MANUAL = (Path(__file__).parents[2] / "docs/fixels.md").read_text()
 SCANS = [f"sub-{subject}_ses-{session}" for subject in "ab" for session in (1, 2)] + ["sub-c"]
-PARTICIPANTS = (
-    "participant_id\tgroup\tage\nsub-a\tcontrol\t30\nsub-b\tpatient\t40\nsub-c\tcontrol\t"
-)
+PARTICIPANTS = """participant_id,group,age,surname,acq_time
+sub-a,control,30,Quill,2020-01-07
+sub-b,patient,40,Yarrow,2020-02-08
+sub-c,control,35,Xavier,2020-03-09
+sub-d,patient,50,Zeller,2020-04-10
+"""
 OPTIONS = {"settings": QUICK | {"outputs.unoriented": True}, "plugin": "Linear"}
 
 
@@ -47,7 +51,8 @@ def study(tmp_path_factory):
     scans = dict(zip(SCANS, [*scans, with_cavity(patient, ball(patient, 20))], strict=True))
     bids = write_bids(root / "bids", scans | {"sub-d": replace(patient, dwi=0 * patient.dwi)})
     write_image(bids / "sub-c/dwi/sub-c_label-lesion_mask.nii.gz", ball(patient, 22), patient.grid)
-    (bids / "participants.tsv").write_text(f"{PARTICIPANTS}\nsub-d\tpatient\t50\n")
+    (bids / "sub-e/anat").mkdir(parents=True)
+    (bids / "participants.tsv").write_text(PARTICIPANTS.replace(",", "\t"))
     logger, log = logging.getLogger("dwiatlas"), BufferingHandler(10**6)
     logger.addHandler(log)
     try:
@@ -68,7 +73,27 @@ def test_every_scan_of_the_atlas_has_its_files_and_a_failed_one_none(study):
     listed = (study.fixels / "between/files.txt").read_text().split()
     assert listed == ["sub-a_ses-1.mif", "sub-b_ses-1.mif", "sub-c.mif"]
     assert "sub-d was left out" in study.said
-    assert "fixels/between leaves out age, as it is missing for sub-c" in study.said
+    assert "fixels/between does not test age, as there are too few scans for it" in study.said
+
+
+def test_the_report_has_every_warning_and_shows_the_designs(study):
+    page = html.unescape((study.atlas / "report.html").read_text())
+    about_fixels = [line for line in study.said.splitlines() if "fixels/" in line]
+    assert about_fixels
+    assert all(line in page for line in about_fixels)
+    assert "No DWI for sub-e in bids" in page
+    assert "No check found a fault" not in page
+    for name in ("between", "within"):
+        shown = page.partition(f'id="design-{name}"')[2].partition("</section>")[0]
+        assert all(path.stem in shown for path in (study.fixels / name).glob("contrasts/*"))
+        scans = (study.fixels / name / "files.txt").read_text().replace(".mif", "").split()
+        assert re.findall(r"^ *(sub-\S+)", shown.partition("<pre")[2], re.M) == scans
+
+
+def test_no_name_and_no_date_is_copied(study):
+    texts = [path for path in study.atlas.rglob("*") if path.suffix not in ("", ".gz", ".mif")]
+    assert not [p for p in texts if re.search(r"\bYarrow\b|2020-02-08", p.read_text())]
+    assert "were not copied: surname." in study.said
 
 
 def test_a_turned_head_has_the_same_densities_and_cross_sections(study):
@@ -154,6 +179,22 @@ def test_the_manuals_commands_give_the_textbook_tests(study, tmp_path):
         assert (tmp_path / result / "fwe_1mpvalue.mif").exists()
 
 
+def test_the_designs_of_add_hold_the_atlas_s_scans_too(study, tmp_path):
+    bids, table = write_bids(tmp_path / "new", {"sub-n": coarse(2)}), tmp_path / "people.csv"
+    table.write_text("subject,Group,Age\nn,Patient,44\nc,,36\n")
+    words = ["add", study.atlas, bids, tmp_path / "out", "--covariates", table, "--plugin=Linear"]
+    assert main(list(map(str, words))) == 0
+    fixels = tmp_path / "out/fixels"
+    listed = (fixels / "between/files.txt").read_text().split()
+    assert listed == ["sub-a_ses-1.mif", "sub-b_ses-1.mif", "sub-c.mif", "sub-n.mif"]
+    expected = np.column_stack([[1] * 4, [0, 1, 0, 1], stats.zscore([30, 40, 36, 44], ddof=1)])
+    np.testing.assert_allclose(np.loadtxt(fixels / "between/design.txt"), expected, atol=1e-8)
+    for name in (f"{measure}/{scan}.mif" for measure in ("fd", "log_fc", "fdc") for scan in SCANS):
+        assert (fixels / name).read_bytes() == (study.fixels / name).read_bytes()
+    everyone = np.isfinite([values(path) for path in fixels.glob("fd/sub-*")]).all(axis=0)
+    assert np.array_equal(read_image(fixels / "template/complete.mif")[0].ravel() > 0, everyone)
+
+
 def test_added_scans_get_the_atlas_s_own_fixels_or_else_the_same_again(study, tmp_path):
     atlas = shutil.copytree(study.atlas, tmp_path / "atlas")
     structure = "template/index.mif", "fd/index.mif", "fd/directions.mif"
@@ -189,9 +230,10 @@ def test_added_scans_get_the_atlas_s_own_fixels_or_else_the_same_again(study, tm
     ("flag", "message"),
     [
         ("--method=fbf", "which the method fbf does not fit"),
+        ("--set=fixels.session_order=1,3", "fixels.session_order: it does not list 2"),
         ("--model=csa", "the model csa gives ODFs"),
-        ("--set=fixels.columns=grup", "no column 'grup', only group, age, session"),
-        ("--set=fixels.columns=age,group", "age cannot be used, as there are too few"),
+        ("--set=fixels.columns=grup", "no column 'grup', only group, age, surname"),
+        ("--set=fixels.columns=group,age", "age cannot be used, as there are too few"),
     ],
 )
 def test_what_cannot_work_is_refused_before_any_work(study, tmp_path, capsys, flag, message):

@@ -101,7 +101,7 @@ def test_a_pose_turns_and_shifts_but_keeps_the_size(built, tmp_path):
 
     small = write_image(tmp_path / "small.nii", np.ones((20, 20, 20)), centred_grid((20,) * 3, 5.0))
     with pytest.raises(dwiatlas.InputError, match=r"small.nii: this grid would cut off"):
-        dwiatlas.build(bids, tmp_path / "out", settings=RECIPE, grid=small)
+        dwiatlas.build(bids, tmp_path / "cut", settings=RECIPE, grid=small)
 
 
 @needs_mrtrix

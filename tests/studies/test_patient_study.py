@@ -6,9 +6,9 @@ from study import QUICK, coarse, qc_of, write_bids
 from support import centred_grid, load, one, scipy_sample
 
 import dwiatlas
-from dwiatlas.io.cohort import read_cohort
+from dwiatlas.atlas.folder import Atlas
+from dwiatlas.cohort.listing import read_cohort
 from dwiatlas.io.images import write_image
-from dwiatlas.io.stored import read_atlas
 
 
 def test_a_lesion_stays_in_its_scan_and_out_of_the_atlas(tmp_path):
@@ -41,4 +41,4 @@ def test_a_lesion_stays_in_its_scan_and_out_of_the_atlas(tmp_path):
     brain = (image("tpl-*_mask") > 0) & (own[..., 0] > 0)
     expected = scipy_sample(t1[..., None], grid, image("sub-01_from-dwi*mrtrix_xfm"))[brain, 0]
     assert np.corrcoef(image("tpl-*param-t1_dwimap")[brain], expected)[0, 1] > 0.9
-    assert "t1" in read_atlas(atlas)[0].harmonics().scalars
+    assert "t1" in Atlas(atlas).template_files.harmonics().scalars

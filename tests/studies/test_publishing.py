@@ -12,9 +12,9 @@ import pytest
 from study import contents
 
 import dwiatlas
+from dwiatlas.atlas.publish import publish, require_finished
 from dwiatlas.io.digests import content_digest
 from dwiatlas.io.locks import locked
-from dwiatlas.io.publish import publish, require_finished
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and namespaces")
 OLD = {"config.toml": "same", "a/1": "old", "a/2": "old", "a/3": "same", "gone/4": "old"}
@@ -148,7 +148,7 @@ def test_mounted_storage_and_a_read_only_folder_are_left_alone(tmp_path, out, ol
     written(out, {"kept/notes": "mine", "disk/hidden": "mine"})
     (out / "kept").chmod(0o555)
     script = f"""
-import logging, pathlib, sys, dwiatlas.io.ownership as o, dwiatlas.io.publish as p
+import logging, pathlib, sys, dwiatlas.atlas.ownership as o, dwiatlas.atlas.publish as p
 logging.basicConfig(stream=sys.stdout, format="%(message)s")
 out = pathlib.Path("out").resolve()
 for files in {[new, old, new]}:

@@ -1,7 +1,6 @@
 """Running again in folders that hold an earlier result, and the user's own files."""
 
 import json
-import logging
 import re
 import shlex
 import shutil
@@ -14,14 +13,14 @@ from study import QUICK, QUICK_FLAGS, Study, coarse, contents, write_bids
 from support import one
 
 import dwiatlas
+from dwiatlas.api import fit as fit_module
 from dwiatlas.api import register as register_module
-from dwiatlas.api import study as study_module
+from dwiatlas.api import running
+from dwiatlas.atlas.expected import expected_names
+from dwiatlas.atlas.manifest import Manifest
 from dwiatlas.cli.main import main
-from dwiatlas.interfaces import ReconstructSH, WriteReport
 from dwiatlas.io import digests
-from dwiatlas.io.claims import claimed_names
-from dwiatlas.io.manifest import Manifest
-from dwiatlas.io.provenance import Call
+from dwiatlas.report import page
 from dwiatlas.workflows import load_settings, read_cohort
 
 RELEASED = Path(__file__).parents[1] / "formats/2/atlas"
@@ -59,9 +58,9 @@ def idle(monkeypatch):
     def start(*_):
         raise Started
 
-    for module in (study_module, register_module):
-        monkeypatch.setattr(module, "run_graph", start)
-    monkeypatch.setattr(ReconstructSH, "compute", start)
+    monkeypatch.setattr(running, "run_graph", start)
+    monkeypatch.setattr(register_module, "register_images", start)
+    monkeypatch.setattr(fit_module, "fit_sh", start)
 
 
 @pytest.fixture
@@ -90,19 +89,20 @@ def refused(path):
         ("exports/mif/sub-01/dwi/sub-01_desc-brain_mask.mif", {"outputs.export": ["mif"]}),
     ],
 )
-def test_a_newly_claimed_name_is_refused_before_the_work(copy, idle, name, settings):
+def test_a_new_name_is_refused_before_the_work(copy, idle, name, settings):
     write_bids(copy[0], {"sub-03": coarse(2)})
     with refused(copy[1] / name):
         dwiatlas.build(*copy, settings=QUICK | settings)
 
 
-def test_a_users_files_in_our_style_do_not_stop_a_rebuild(copy, idle):
+def test_a_users_files_in_our_style_do_not_stop_a_rebuild(built, copy, idle):
     write_bids(copy[0], {"sub-03": coarse(2)})
     for path in (copy[1] / name for name in LOOKALIKES):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
+    more = {"outputs.native": True, "outputs.export": ["mif"]}
     with pytest.raises(Started):
-        dwiatlas.build(*copy, settings=QUICK | {"outputs.native": True, "outputs.export": ["mif"]})
+        dwiatlas.build(*copy, settings=QUICK | more, pose=built.pose)
 
 
 def test_every_name_of_an_atlas_is_foreseen(atlas, cohort, tmp_path):
@@ -112,8 +112,9 @@ def test_every_name_of_an_atlas_is_foreseen(atlas, cohort, tmp_path):
     (folder / "config.toml").unlink()
     top = frozenset(name for name in manifest.files if "/" not in name)
     replace(manifest, files=top).write(folder)
-    foreseen = set(claimed_names(folder, read_cohort(cohort[0]), settings))
-    assert manifest.files - top - foreseen == set()
+    foreseen = set(expected_names(folder, read_cohort(cohort[0]), settings))
+    # Which designs there are depends on the scans that stay. Publishing checks their names.
+    assert {name.partition("/")[0] for name in manifest.files - top - foreseen} == {"designs"}
 
 
 def test_the_other_commands_refuse_too(built, tmp_path, idle):
@@ -167,10 +168,11 @@ def test_damage_of_unchanged_size_is_never_published(built, monkeypatch):
 def test_a_python_call_is_recorded_and_logged(built, monkeypatch):
     assert (built.work / ".lock").read_text() == "mine"
     inputs = built.record["Inputs"]
-    assert (inputs["source"], inputs["pose"]) == (str(built.bids), str(built.pose))
-    assert sorted(inputs["scans"]["sub-02"]) == sorted(map(str, built.bids.glob("sub-02/dwi/*")))
+    assert (inputs["source"], inputs["pose"]) == ("../bids", "../pose.nii.gz")
+    files = [(built.out / name).resolve() for name in inputs["scans"]["sub-02"]]
+    assert sorted(files) == sorted(built.bids.glob("sub-02/dwi/*"))
     monkeypatch.setattr(dwiatlas, "build", dict, raising=False)
-    given = {"source": str(built.bids), "out": str(built.out), "pose": str(built.pose)}
+    given = {"source": "../bids", "out": ".", "pose": "../pose.nii.gz"}
     assert eval(built.record["Command"]) == built.options | given | {"settings": QUICK}
     assert re.search(r"^\d{4}-.* INFO prepare mask sub-01: \d+\.\d s$", built.log, re.M)
     assert f"{len(built.ran)} stages ran, and 0 were cached" in built.log
@@ -185,39 +187,15 @@ def test_a_command_is_recorded_and_shows_its_cache_hits(built, capsys, monkeypat
     for text in (capsys.readouterr().err, (built.work / "dwiatlas.log").read_text()):
         assert "prepare mask sub-01: cached" in text
         assert f"0 stages ran, and {len(built.ran)} were cached" in text
-        assert "omits" not in text
     record = json.loads((built.out / "provenance.json").read_text())
     assert shlex.split(record["Command"]) == ["dwiatlas", *words, "-v"]
-    assert (record["WorkingDirectory"], record["Inputs"]["pose"]) == (
-        str(built.root), str(built.pose),
-    )  # fmt: skip
+    assert (record["WorkingDirectory"], record["Inputs"]["pose"]) == ("..", "../pose.nii.gz")
     assert (built.out / ".bidsignore").read_text().splitlines().count("figures") == 1
 
 
-def test_omitting_the_pose_warns_before_the_work(built, copy, idle, caplog):
-    with pytest.raises(Started):
+def test_omitting_the_pose_is_refused_before_the_work(built, copy, idle):
+    with pytest.raises(dwiatlas.InputError, match=r"space, since it omits --pose \.\./pose\.nii"):
         dwiatlas.build(*copy, settings=QUICK, grid=built.pose)
-    (record,) = (record for record in caplog.records if record.name == "dwiatlas")
-    assert record.levelno == logging.WARNING
-    assert re.search("with --pose .*pose.nii.gz.*omits.* space changes", record.getMessage())
-
-
-@pytest.mark.parametrize("flag", ["start", "grid", "responses"])
-def test_so_does_omitting_any_other_flag_that_shaped_the_atlas(tmp_path, flag):
-    (tmp_path / "provenance.json").write_text(json.dumps({"Inputs": {flag: "/earlier"}}))
-    (warning,) = Call("", "", {"pose": "/earlier"}).omissions(tmp_path)
-    assert f"--{flag} /earlier, which this run omits" in warning
-    assert Call("", "", {flag: "/moved"}).omissions(tmp_path) == []
-
-
-def test_a_released_atlas_shows_its_omissions_by_its_digests(built, tmp_path):
-    assert Call("", "", {}).omissions(RELEASED) == []
-    other = {"mni.nii.gz": digests.sha256_of(built.pose), "wm.txt": "1", "csf.txt": "2"}
-    (tmp_path / "provenance.json").write_text(json.dumps({"SHA256": {"other": other}}))
-    space, amplitudes = Call("", "", {}).omissions(tmp_path)
-    assert "mni.nii.gz as --pose" in space
-    assert "--responses wm.txt csf.txt" in amplitudes
-    assert Call("", "", {"pose": built.pose, "responses": RELEASED}).omissions(tmp_path) == []
 
 
 def test_a_stage_that_runs_out_of_memory_is_named_and_nothing_changes(built, monkeypatch):
@@ -227,7 +205,7 @@ def test_a_stage_that_runs_out_of_memory_is_named_and_nothing_changes(built, mon
     before = contents(built.out)
     one(built.work, "report.html").unlink()
     with monkeypatch.context() as patch:
-        patch.setattr(WriteReport, "compute", starved)
+        patch.setattr(page, "render", starved)
         with pytest.raises(dwiatlas.DwiatlasError, match=r"^memory ran out \(report failed"):
             built.build(**built.options)
     assert contents(built.out) == before

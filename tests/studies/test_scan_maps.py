@@ -89,6 +89,9 @@ def test_the_within_subject_jacobian_is_that_of_the_visits_own_warp(atlas):
         assert relative_error(mapped(atlas, visit, "desc-within")[inside], expected) < 0.01
 
 
+TWINS = {"inputs.keep_flagged": True}
+
+
 def ramp(scan):
     """A map that holds the anatomy's y, on a finer grid of other axes, with a hole in it."""
     anatomy = scan.to_anatomy(FINE.positions())
@@ -108,8 +111,8 @@ def sized(tmp_path_factory):
         if size >= 1:
             write_image(study.bids / f"derivatives/{name}_y.nii", ramp(scan), fine)
     (study.bids / "participants.tsv").write_text("participant_id\tage\nsub-1\t9\nsub-10\t8\n")
-    study.build()
-    study.with_maps = {"outputs.further_maps": "y=derivatives/{scan}*.nii"}
+    study.build(TWINS)
+    study.with_maps = TWINS | {"outputs.further_maps": "y=derivatives/{scan}*.nii"}
     study.rerun = study.build(study.with_maps)
     return study
 
@@ -122,8 +125,7 @@ def test_head_size_is_taken_out_but_not_a_visits_loss(sized):
         return mean("sub-10_ses-2", ending) - mean("sub-10_ses-1", ending)
 
     whole = mean("sub-1", "logjacobian") - mean("sub-10_ses-1", "logjacobian")
-    # A subject's template is blurred once more than a lone scan, and so seems 1 mm larger at 7 mm.
-    assert whole == pytest.approx(3 * np.log(1.1), abs=0.06)
+    assert whole == pytest.approx(3 * np.log(1.1), abs=0.02)
     assert mean("sub-1", "nonlinear") == pytest.approx(0, abs=0.02)
     for ending in ("logjacobian", "nonlinear", "within"):
         assert change(ending) == pytest.approx(3 * np.log(0.95), abs=0.01)
@@ -145,7 +147,7 @@ def test_a_further_map_is_carried_and_averaged_where_it_has_data(sized):
 def test_new_maps_and_ages_repeat_no_fit_and_no_registration(sized):
     assert {stage.partition("_")[0] for _, stage in sized.rerun} <= {"outputs", "atlas"}
     assert not any("features" in stage for _, stage in sized.rerun)
-    text = "participant_id\tage\nsub-1\t9\nsub-10\t-7.5\n"
+    text = "participant_id\tage\nsub-1\t9\nsub-10\t7.5\n"
     (sized.bids / "participants.tsv").write_text(text)
     assert sized.build(sized.with_maps) == {("cohort", "outputs_report")}
     assert (sized.out / "participants.tsv").read_text() == text
@@ -155,7 +157,12 @@ def test_bulky_outputs_can_be_switched_off(sized, tmp_path):
     off = {f"outputs.{name}": False for name in ("maps", "jacobian", "subject_templates", "warped")}
     off["outputs.further_maps"] = []
     out = dwiatlas.add(
-        sized.out, sized.bids, tmp_path / "out", settings=off, participant_label="10"
+        sized.out,
+        sized.bids,
+        tmp_path / "out",
+        settings=off,
+        keep_flagged=True,
+        participant_label="10",
     )
     assert [path.name for path in out.rglob("sub-10_ses-1_space-*.gz")] == [
         "sub-10_ses-1_space-group_desc-valid_mask.nii.gz"

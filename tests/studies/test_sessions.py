@@ -11,6 +11,7 @@ from dwiatlas.fields.q_map import QMap
 from dwiatlas.fields.warp import Warp
 
 ROUNDS = QUICK | {"template.rounds": 3}
+KEEPING = ROUNDS | {"inputs.keep_flagged": True}  # For visits that no real person has.
 
 
 @settings(max_examples=8)
@@ -36,7 +37,7 @@ def test_a_subject_counts_once_however_many_visits(tmp_path):
     often = {"sub-a": once["sub-a"]} | {f"sub-b_{visit}": once["sub-b"] for visit in visits}
     one_visit, three = (
         dwiatlas.build(
-            write_bids(tmp_path / name, scans), tmp_path / f"{name}-out", settings=ROUNDS
+            write_bids(tmp_path / name, scans), tmp_path / f"{name}-out", settings=KEEPING
         )
         for name, scans in (("once", once), ("often", often))
     )
@@ -50,7 +51,7 @@ def test_a_subject_counts_once_however_many_visits(tmp_path):
 def test_no_visit_is_favoured(tmp_path):
     """The subject's two visits have opposite shapes, and their mean is the other subject's."""
     scans = {"sub-a": coarse(1, 0.0), "sub-b_ses-1": coarse(1), "sub-b_ses-2": coarse(1, -1.0)}
-    atlas = dwiatlas.build(write_bids(tmp_path / "bids", scans), tmp_path / "out", settings=ROUNDS)
+    atlas = dwiatlas.build(write_bids(tmp_path / "bids", scans), tmp_path / "out", settings=KEEPING)
     still, first, second = (float(row["displacement_mm"]) for row in qc_of(atlas).values())
     assert first == pytest.approx(second, rel=0.15)
     assert still < 0.5 * first
@@ -58,13 +59,13 @@ def test_no_visit_is_favoured(tmp_path):
     assert max(mean_distance(landed[0], visit) for visit in landed[1:]) < 3
 
     scans["sub-b_ses-1"], scans["sub-b_ses-2"] = scans["sub-b_ses-2"], scans["sub-b_ses-1"]
-    exchanged = dwiatlas.build(write_bids(tmp_path / "2", scans), tmp_path / "o2", settings=ROUNDS)
+    exchanged = dwiatlas.build(write_bids(tmp_path / "2", scans), tmp_path / "o2", settings=KEEPING)
 
     def change(folder):
         first, second = (
             load(one(folder, f"sub-b_ses-{n}_*logjacobian_dwimap*"))[0] for n in (1, 2)
         )
-        return (second - first)[load(one(folder, "tpl-*_mask.nii.gz"))[0] > 0]
+        return (second - first)[load(one(atlas, "tpl-*_mask.nii.gz"))[0] > 0]
 
     assert relative_error(-change(exchanged), change(atlas)) < 0.02
 

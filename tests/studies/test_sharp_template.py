@@ -14,12 +14,12 @@ import dwiatlas
 from dwiatlas.errors import InputError
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
-from dwiatlas.interfaces import LocateVoxels
-from dwiatlas.io import work
+from dwiatlas.io import compact
 from dwiatlas.io.images import write_image
-from dwiatlas.io.views import load_view
+from dwiatlas.io.records import ScanRecord, TemplateRecord
 from dwiatlas.simulate.anatomy import tissues_at
-from dwiatlas.workflows import Scan, load_settings
+from dwiatlas.stages.sharpen import locate_voxels
+from dwiatlas.workflows import load_settings
 
 SHARPEN = {"template.sharpen": 2}
 AFFINE = QUICK | {"template.rounds": 0}
@@ -84,14 +84,14 @@ def test_a_view_has_the_means_gain_unit_and_rule_of_reorientation(tmp_path):
     turn = Rotation.from_rotvec([0.2, 0.1, -0.3]).as_matrix()
     positions = (grid.positions() - 0.5) @ (turn * [0.3, 0.5, 0.4]).T + 0.5
     inverse = write_image(tmp_path / "inverse.nii", positions / grid.unit, grid)
-    stage = LocateVoxels(
-        scan=Scan(subject="a", image=inverse),
-        image=work.save_image(tmp_path / "scan", image, {}),
+    located = locate_voxels(
+        tmp_path,
+        load_settings(overrides={"method": "features", "energy.finite_strain": True}),
+        image=compact.save_image(tmp_path / "scan", image, ScanRecord("sub-a")),
         inverse_warp=inverse,
-        mean=work.save_image(tmp_path / "mean", image, {"gains": {"sub-a": 3.0}}),
-        settings=load_settings(overrides={"method": "features", "energy.finite_strain": True}),
+        mean=compact.save_image(tmp_path / "mean", image, TemplateRecord(True, gains={"sub-a": 3})),
     )
-    view = load_view(stage.run(cwd=tmp_path).outputs.view)
+    view = compact.load_view(located["view"])
     centres = view.footprints @ grid.positions().reshape(-1, 3)
     np.testing.assert_allclose(centres, positions.reshape(-1, 3), atol=1e-5)
     expected = 3 * np.append(resampled_on_sphere(fod, turn, 4), 1)

@@ -1,11 +1,13 @@
 """Builds on a real SLURM. Most redo only the end of one shared build, since each job is slow."""
 
 import os
+import re
 import shutil
 import signal
 
 import pytest
 import slurm_cluster
+from notebook_cell import interrupt_cell
 from slurm_cluster import AS_ANOTHER_CLUSTER, POLICY, TIMED_OUT, ask, intercept, shown
 from study import Study, wait_until
 
@@ -46,7 +48,7 @@ def nearly_built(built):
 
 
 def jobs_of(study, fields="%i"):
-    ids = [job.partition(";")[0] for job in (study.work / "slurm/submitted").read_text().split()]
+    ids = re.findall(r"^\d+", (study.work / "slurm/submitted").read_text(), re.MULTILINE)
     return shown("-j", ",".join(ids), fields=fields) if ids else []
 
 
@@ -91,6 +93,18 @@ def test_a_build_whose_jobs_can_never_start_ends_with_the_reason(study, engine, 
     with pytest.raises(dwiatlas.DwiatlasError, match=cause):
         study.build(engine=engine, plugin=plugin, plugin_args=POLLING | {"sbatch_args": "-p brief"})
     assert jobs_of(study, "%T") == ["CANCELLED"]
+
+
+def test_ctrl_c_in_a_notebook_cancels_pydras_jobs(study, capfd):
+    def job_is_queued():
+        return (study.work / "slurm/submitted").exists() and jobs_of(study)
+
+    arguments = JOB_A_SCAN | {"sbatch_args": "--begin=now+1day"}
+    interrupt_cell(
+        lambda: study.build(engine="pydra", plugin="SLURM", plugin_args=arguments), job_is_queued
+    )
+    assert set(jobs_of(study, "%T")) == {"CANCELLED"}
+    assert capfd.readouterr().err == ""
 
 
 def test_the_jobs_of_a_killed_run_are_waited_for(study, built, caplog):

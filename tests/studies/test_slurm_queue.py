@@ -1,5 +1,6 @@
-"""Trivial jobs on a real SLURM. Faults that it cannot be made to have are put before it."""
+"""Trivial jobs on a real SLURM. Wrappers of its commands add the faults it cannot produce."""
 
+import os
 import subprocess
 import time
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ from dwiatlas import DwiatlasError, InputError
 from dwiatlas.engines import shared_disk
 from dwiatlas.engines.cluster import SlurmGraphPlugin
 from dwiatlas.engines.local import Watcher
-from dwiatlas.engines.options import Engine, Request
+from dwiatlas.engines.options import Engine
+from dwiatlas.engines.resources import Request
 from dwiatlas.engines.slurm import Slurm
 
 pytestmark = pytest.mark.skipif(not slurm_cluster.AVAILABLE, reason="needs SLURM, munge and root")
@@ -54,7 +56,7 @@ def made_in(folder):
 def run_one(slurm, call=int):
     with slurm.session():
         job = slurm.submit("job", call, REQUEST)
-        return job, wait_until(lambda: slurm.ending(job), 20)
+        return job, wait_until(lambda: slurm.poll(job), 20)
 
 
 @pytest.mark.parametrize(
@@ -70,15 +72,45 @@ def test_a_job_that_cannot_start_ends_the_run(new_slurm, tmp_path, flags, cause)
     assert made_in(tmp_path) == ["CANCELLED"]
 
 
+def showing(reason):
+    """A wrapper of squeue that shows a held job with a reason which needs accounting."""
+    return f'$real "$@" | sed "s/JobHeldUser/{reason}/"; exit'
+
+
+@pytest.mark.parametrize(
+    ("reason", "cause"),
+    [
+        ("QOSMaxWallDurationPerJobLimit", "can never start: QOSMaxWall.* less time"),
+        ("BadConstraints", "can never start: BadConstraints"),
+        ("InvalidAccount", "could not start .*: InvalidAccount"),
+    ],
+)
+def test_a_job_that_accounting_bars_ends_the_run(new_slurm, intercept, tmp_path, reason, cause):
+    intercept(squeue=showing(reason))
+    with pytest.raises(DwiatlasError, match=cause):
+        run_one(new_slurm(sbatch_args="--hold", patience_seconds=0.2))
+    assert made_in(tmp_path) == ["CANCELLED"]
+
+
+@pytest.mark.parametrize("reason", ["QOSMaxCpuPerUserLimit", "QOSUsageThreshold"])
+def test_a_quota_is_awaited_with_a_warning(new_slurm, intercept, caplog, reason):
+    intercept(squeue=showing(reason))
+    slurm = new_slurm(sbatch_args="--hold", patience_seconds=0.1)
+    with slurm.session():
+        job = slurm.submit("job", int, REQUEST)
+        wait_until(lambda: slurm.poll(job) or caplog.text.count(f"is waiting: {reason}") > 2, 20)
+        assert state_of(job) == "PENDING"
+
+
 def test_a_held_job_is_named_once_and_runs_when_released(new_slurm, caplog):
     slurm = new_slurm(sbatch_args="--hold")
     with slurm.session():
         job = slurm.submit("job", int, REQUEST)
-        assert slurm.ending(job) is None
+        assert slurm.poll(job) is None
         time.sleep(0.03)
-        assert slurm.ending(job) is None
+        assert slurm.poll(job) is None
         ask("scontrol", "release", job)
-        assert wait_until(lambda: slurm.ending(job)) == "COMPLETED"
+        assert wait_until(lambda: slurm.poll(job)) == "COMPLETED"
     assert caplog.text.count(f"SLURM job {job}, job, cannot start: JobHeldUser") == 1
 
 
@@ -94,7 +126,7 @@ def test_a_job_that_may_yet_start_is_awaited_with_a_warning(new_slurm, caplog, f
     slurm = new_slurm(sbatch_args=flags, patience_seconds=0.1)
     with slurm.session():
         job = slurm.submit("job", int, REQUEST)
-        wait_until(lambda: slurm.ending(job) or caplog.text.count(warning) > 2, 20)
+        wait_until(lambda: slurm.poll(job) or caplog.text.count(warning) > 2, 20)
         assert state_of(job) == "PENDING"
 
 
@@ -114,7 +146,7 @@ def test_the_users_filters_neither_hide_a_job_nor_spare_it(new_slurm, monkeypatc
     with slurm.session():
         job = slurm.submit("job", int, REQUEST)
         for _ in range(3):
-            assert slurm.ending(job) is None
+            assert slurm.poll(job) is None
             time.sleep(0.03)
     assert state_of(job) == "CANCELLED"
 
@@ -124,9 +156,9 @@ def test_a_job_on_another_cluster_is_watched_and_cancelled_there(new_slurm, inte
     slurm = new_slurm(sbatch_args="--clusters=other --hold")
     with slurm.session():
         first, second = (slurm.submit(name, int, REQUEST) for name in "ab")
-        assert slurm.ending(first) is None
+        assert slurm.poll(first) is None
         ask("/usr/bin/scancel", first.partition(";")[0])
-        assert wait_until(lambda: slurm.ending(first)) == "CANCELLED"
+        assert wait_until(lambda: slurm.poll(first)) == "CANCELLED"
         assert " on other, a, ended as CANCELLED" in str(slurm.failure(first))
     assert state_of(second) == "CANCELLED"
 
@@ -146,6 +178,34 @@ def test_an_earlier_runs_cluster_that_is_gone_is_named(new_slurm, tmp_path):
     (tmp_path / "a b's|/submitted").write_text("7;retired\n")
     with pytest.raises(DwiatlasError, match=r"squeue failed: .* delete .*submitted"):
         run_one(new_slurm(patience_seconds=0.01))
+
+
+@pytest.mark.parametrize("record", [b"\xff\xfe\0 --what;ever\n", b"7;cut-sho"])
+def test_a_damaged_list_of_earlier_jobs_is_skipped(new_slurm, tmp_path, record):
+    (tmp_path / "a b's|").mkdir()
+    job = new_slurm(sbatch_args="-p brief").submit("job", int, REQUEST)
+    (tmp_path / "a b's|/submitted").write_bytes(record)
+    assert run_one(new_slurm(patience_seconds=5))[1] == "COMPLETED"
+    assert state_of(job) == "CANCELLED", "the earlier job is still found by its script"
+
+
+def test_the_cluster_of_a_run_that_ended_is_not_asked_again(new_slurm, intercept, monkeypatch):
+    path = os.environ["PATH"]
+    intercept(**AS_ANOTHER_CLUSTER)
+    assert run_one(new_slurm(sbatch_args="--clusters=other"))[1] == "COMPLETED"
+    monkeypatch.setenv("PATH", path)  # Now no cluster has that name.
+    assert run_one(new_slurm(patience_seconds=5))[1] == "COMPLETED"
+
+
+def test_a_cluster_that_cannot_be_reached_is_awaited_only_if_it_took_a_job(new_slurm, intercept):
+    down = "echo \"'other' can't be reached now, or it is an invalid entry\" >&2; exit 1"
+    intercept(sbatch=f"if [ $n = 1 -o $n = 3 ]; then {down}; fi")
+    slurm = new_slurm(sbatch_args="--hold")
+    with pytest.raises(DwiatlasError, match="can't be reached"):
+        run_one(slurm)
+    with slurm.session():
+        jobs = [slurm.submit(name, int, REQUEST) for name in "ab"]
+        assert list(map(state_of, jobs)) == ["PENDING"] * 2
 
 
 def test_a_job_that_squeue_does_not_show_is_done_only_if_it_says_so(
@@ -176,7 +236,7 @@ def test_a_job_that_squeue_does_not_show_is_done_only_if_it_says_so(
     ],
     ids=["qos", "account", "unnamed", "lost", "standby", "taken", "cut off", "silent"],
 )
-def test_after_a_passing_fault_the_job_is_submitted_once(new_slurm, intercept, tmp_path, fault):
+def test_after_a_temporary_fault_the_job_is_submitted_once(new_slurm, intercept, tmp_path, fault):
     intercept(
         sbatch=f"if [ $n = 1 ]; then {fault}; fi",
         squeue="if [ $n = 1 ]; then echo 'error: Unexpected message received' >&2; exit 1; fi",
@@ -184,7 +244,7 @@ def test_after_a_passing_fault_the_job_is_submitted_once(new_slurm, intercept, t
     slurm = new_slurm(sbatch_args="--hold")
     with slurm.session():
         job = slurm.submit("job", int, REQUEST)
-        assert (slurm.ending(job), state_of(job)) == (None, "PENDING")
+        assert (slurm.poll(job), state_of(job)) == (None, "PENDING")
         assert made_in(tmp_path) == ["PENDING"]
 
 
@@ -201,7 +261,7 @@ def test_a_submission_that_arrives_after_its_repeat_does_no_work(new_slurm, inte
         )
         assert subprocess.run(["sh", script], capture_output=True).returncode
         late = ask("sbatch", "--parsable", "--hold", script).strip()
-        wait_until(lambda: slurm.ending(job) or state_of(late) == "CANCELLED", 20)
+        wait_until(lambda: slurm.poll(job) or state_of(late) == "CANCELLED", 20)
         assert state_of(job) == "PENDING"
     assert not (tmp_path / "result").exists()
 
@@ -271,7 +331,7 @@ def test_bad_arguments(new_slurm, arguments, cause):
 
 @dataclass(eq=False)
 class Folder:
-    """A node that makes a folder, which it can only after the one above it is made."""
+    """A node that makes a folder, and fails if the parent folder does not exist yet."""
 
     path: Path
     n_procs, mem_gb, seconds = 1, 0.1, 1
