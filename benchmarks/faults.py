@@ -36,22 +36,42 @@ def blank_volumes(scan: mishaps.Scan, _: np.random.Generator) -> None:
     scan.dwi[..., 10], scan.dwi[..., 40] = 0, np.nan
 
 
-def halved_b(scan: mishaps.Scan, _: np.random.Generator) -> None:
-    scan.bvals = scan.bvals / 2
+def six_directions(scan: mishaps.Scan, _: np.random.Generator) -> None:
+    """Keep one b=0 volume, and the directions nearest to the axes of an icosahedron."""
+    axes = np.array([np.roll([0, sign, 1.618], turn) for sign in (1, -1) for turn in range(3)])
+    kept = np.r_[0, np.abs(axes @ scan.bvecs).argmax(axis=1)]
+    scan.dwi, scan.bvals, scan.bvecs = (
+        part[..., kept] for part in (scan.dwi, scan.bvals, scan.bvecs)
+    )
 
 
-def larger_header(scan: mishaps.Scan, _: np.random.Generator) -> None:
-    scan.affine = np.diag([10, 10, 10, 1]) @ scan.affine
+def cropped(scan: mishaps.Scan, rng: np.random.Generator) -> None:
+    """The field of view misses up to a third of the brain's height below, and a sixth above."""
+    slices = np.flatnonzero(scan.brain.any((0, 1)))
+    first, last = slices[(rng.uniform([0.15, 0.83], [0.33, 1]) * len(slices)).astype(int)]
+    scan.dwi = scan.dwi[:, :, first:last]
+    scan.affine[:3, 3] += first * scan.affine[:3, 2]
 
 
 REPAIRED = (
     mishaps.raised_b0, mishaps.loose_mask, mask_of_ones, mishaps.zero_filled, hole_in_mask,
-    hot_voxel, blank_volumes, mishaps.joined_gains,
+    hot_voxel, blank_volumes, mishaps.joined_gains, mishaps.dropout, mishaps.scattered_nans,
 )  # fmt: skip
-FLAGGED = {
-    mishaps.dropout: "dropout", mishaps.moved: "motion", mishaps.turned_gradients: "rotation",
-    mishaps.joined_gains: "gain", halved_b: "b_value", larger_header: "size",
+FAULTS = {
+    mishaps.moved: "motion", mishaps.turned_gradients: "rotation", mishaps.halved_b: "b_value",
+    mishaps.mirrored_gradients: "axes", mishaps.wrong_spacing: "spacing", mishaps.in_metres: "size",
 }  # fmt: skip
+ROUGH = "--set", "template.rounds=3", "--set", "recon.order=4"
+
+# Each cohort's options for the referee, and what is then done to every other scan of it.
+SOUND = {
+    "noisy": (("--snr", 9, "--bias", 0.2), None),
+    "multi-shell": (("--scheme", "multi", "--sessions", 2, "--subjects", 4), None),
+    "six directions": ((), six_directions),
+    "cropped": ((), cropped),
+    "atrophied": (("--atrophy", 0.4, "--thinning", 0.4, "--ventricles", 4), None),
+    "lesioned, without masks": (("--lesions", 4), None),
+}
 
 
 def repairs(scratch: Path) -> None:
@@ -81,60 +101,53 @@ def _figures(atlas: Path) -> list[float]:
     return [*scans, amplitudes("tpl-group").max(), fa[brain > 0].mean()]
 
 
-def flags(scratch: Path) -> None:
+def sound(scratch: Path) -> None:
     """No limit was chosen on these seeds."""
     rows = []
-    for options in (
-        ("--subjects", 16, "--sessions", 2, "--seed", 101),
-        ("--subjects", 20, "--snr", 12, "--bias", 0.2, "--seed", 102),
-        ("--subjects", 7, "--sessions", 2, "--scheme", "multi", "--seed", 103),
-    ):
-        source = fresh(scratch / "planted")
-        shutil.copytree(simulated(scratch, "--voxel", 4, *options), source)
-        planted, atlas = _plant(source), fresh(scratch / f"flags-{options[-1]}")
-        run(
-            *DWIATLAS,
-            "build",
-            source,
-            atlas,
-            "--set",
-            "template.rounds=3",
-            "--set",
-            "recon.order=4",
-        )
-        with (atlas / "qc.tsv").open() as file:
-            qc = {row["scan"]: row for row in csv.DictReader(file, delimiter="\t")}
-        missed = [f"{s}: {flag}" for s, flag in planted.items() if flag not in qc[s]["flags"]]
-        sound = qc.keys() - planted.keys()
-        alarms = [f"{s}: {qc[s]['flags']}" for s in sorted(sound) if qc[s]["flags"] != "n/a"]
-        axes = sum(row["wrong_axes"] != "n/a" for row in qc.values())
-        rows.append([" ".join(map(str, options)), len(planted), missed, len(sound), alarms, axes])
-    show("Flags", ["cohort", "planted", "missed", "sound", "false alarms", "wrong axes"], rows)
+    for seed, (name, (options, change)) in enumerate(SOUND.items(), 201):
+        source, rng = fresh(scratch / "sound"), np.random.default_rng(seed)
+        shutil.copytree(simulated(scratch, "--voxel", 4, "--seed", seed, *options), source)
+        for mask in source.glob("sub-*/**/*lesion*"):
+            mask.unlink()
+        for image in sorted(source.glob("sub-*/**/*_dwi.nii.gz"))[::2] if change else ():
+            change(scan := mishaps.Scan(source, image), rng)
+            scan.write()
+        qc = _qc(source, scratch / f"sound-{seed}")
+        rows.append([name, len(qc), *(_having(qc, c) for c in ("left_out", "mended", "flags"))])
+    show("Sound scans", ["cohort", "scans", "left out", "mended", "flagged"], rows)
 
 
-def _plant(cohort: Path) -> dict[str, str]:
-    """Spoil the first scan of some subjects. Returns the flag that each scan should get."""
-    subjects = [sorted(folder.rglob("*_dwi.nii.gz")) for folder in sorted(cohort.glob("sub-*"))]
-    planted, rng = {}, np.random.default_rng(0)
-    cases = list(FLAGGED.items())[: len(subjects) - 3]
-    for (case, flag), (image, *_) in zip(cases, subjects, strict=False):
-        case(scan := mishaps.Scan(cohort, image), rng)
-        scan.write()
-        planted[image] = flag
-    first, second = subjects[-2:]
-    if len(first) == 1:
-        shutil.copy(first[0], second[0])
-        planted[second[0]] = "twin"
-    else:  # Nothing shows which of a subject's two visits is the stranger's, so both are flagged.
-        first[1].rename(held := cohort / "held")
-        second[1].rename(first[1])
-        held.rename(second[1])
-        planted |= dict.fromkeys([*first, *second], "session")
-    return {image.name.removesuffix("_dwi.nii.gz"): flag for image, flag in planted.items()}
+def faulty(scratch: Path) -> None:
+    """A quarter of the scans have a fault, each another one. No limit was chosen on these seeds."""
+    rows = []
+    for options in (("--seed", 101), ("--snr", 12, "--scheme", "multi", "--seed", 102)):
+        source, planted = fresh(scratch / "planted"), {}
+        shutil.copytree(simulated(scratch, "--voxel", 4, "--subjects", 24, *options), source)
+        images = sorted(source.glob("sub-*/**/*_dwi.nii.gz"))[::4]
+        for (case, flag), image in zip(FAULTS.items(), images, strict=True):
+            case(scan := mishaps.Scan(source, image), np.random.default_rng(0))
+            scan.write()
+            planted[image.name.removesuffix("_dwi.nii.gz")] = flag
+        qc = _qc(source, scratch / f"faulty-{options[-1]}")
+        missed = [f"{s}: {flag}" for s, flag in planted.items() if flag not in qc[s]["left_out"]]
+        others = {scan: row for scan, row in qc.items() if scan not in planted}
+        name = " ".join(map(str, options))
+        rows.append([name, len(planted), missed, len(others), _having(others, "flags")])
+    show("Faulty scans", ["cohort", "planted", "missed", "sound", "flagged"], rows)
+
+
+def _qc(source: Path, atlas: Path) -> dict[str, dict[str, str]]:
+    run(*DWIATLAS, "build", source, fresh(atlas), *ROUGH)
+    with (atlas / "qc.tsv").open() as file:
+        return {row["scan"]: row for row in csv.DictReader(file, delimiter="\t")}
+
+
+def _having(qc: dict[str, dict[str, str]], column: str) -> list[str]:
+    return [f"{scan}: {row['flags']}" for scan, row in qc.items() if row[column] != "n/a"]
 
 
 if __name__ == "__main__":
-    parts = {"repairs": repairs, "flags": flags}
+    parts = {"repairs": repairs, "sound": sound, "faulty": faulty}
     folder, chosen = arguments(__doc__, list(parts))
     for part in chosen:
         parts[part](folder)

@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,13 @@ from harness import REAL_SCANS, arguments, built, fresh, one, run, show, simulat
 from scipy.ndimage import gaussian_filter
 
 from dwiatlas.compute.arrays import dense
+from dwiatlas.compute.threads import thread_budget
+from dwiatlas.configs.settings import Settings
 from dwiatlas.fields.interpolation import sample
 from dwiatlas.fixels.segmentation import Fixels
-from dwiatlas.interfaces.fixels import MeasureFixels, SegmentTemplate
 from dwiatlas.io.fixels import read_fixels
 from dwiatlas.io.images import read_image
+from dwiatlas.stages.fixels import measure_fixels, segment_template
 
 THINNING = 0.3
 ILLNESS = "--atrophy", 0.15, "--thinning", THINNING
@@ -61,10 +64,10 @@ def compared(title: str, atlas: Path, folder: Path) -> None:
     folder.mkdir()
     template, mask = one(atlas, "tpl-*param-wm_dwimap.nii.gz"), one(atlas, "tpl-*_mask.nii.gz")
     fixels, ours, theirs = atlas / "fixels/template", [], []
-    segment = SegmentTemplate(template_file=template, mask_file=mask)
-    segment.run(cwd=folder)  # This loads the kernel.
-    with cpu_seconds(ours):
-        segmented = segment.run(cwd=folder).outputs.fixels
+    segment = partial(segment_template, folder, Settings(), str(template), str(mask))
+    segment()  # This loads the kernel.
+    with cpu_seconds(ours), thread_budget(1):
+        segmented = segment()["fixels"]
     with cpu_seconds(theirs):
         mrtrix("fod2fixel", "-mask", mask, template, folder / "template", "-afd", "fd.mif")
     counts = [len(values_of(each / "fd.mif")) for each in (fixels, folder / "template")]
@@ -72,10 +75,10 @@ def compared(title: str, atlas: Path, folder: Path) -> None:
     for warp in sorted(atlas.rglob("*_from-dwi_to-group*mrtrix_xfm.nii.gz"))[:COMPARED_SCANS]:
         scan = warp.name.partition("_from")[0]
         image = one(Path(f"{atlas}.work"), f"reconstruct_wf/_scan_{scan}/*/image.*.npz")
-        measure = MeasureFixels(image=image, forward_warp=warp, fixels=segmented)
-        measure.run(cwd=folder)
-        with cpu_seconds(ours):
-            measure.run(cwd=folder)
+        measure = partial(measure_fixels, folder, Settings(), str(image), str(warp), segmented)
+        measure()
+        with cpu_seconds(ours), thread_budget(1):
+            measure()
         fods, own, turned = (
             one(warp.parent, "*unoriented*.nii.gz"),
             folder / scan,

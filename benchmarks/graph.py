@@ -1,4 +1,4 @@
-"""What the graph costs: this checkout against release 962efe2, whose graph held only jobs."""
+"""What the graph costs: this checkout against the release 30f2f89."""
 
 import os
 import statistics
@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 from harness import DWIATLAS, arguments, fresh, run, show, simulated, timed
-from scale import TIMES_OF_PROGRESS, heads
+from scale import heads
 
-RELEASE = "962efe2"
+RELEASE = "30f2f89"
 CHECKOUT = Path(__file__).resolve().parents[1]
 REPEATS = 3
 COUNT_JOBS = """
@@ -20,6 +20,11 @@ scan, sessions = read_cohort(sys.argv[1])[0], int(sys.argv[2])
 scans = [replace(scan, subject=str(n // sessions), session=str(n % sessions)) for n in range(1000)]
 names = init_atlas_wf(scans=scans, max_jobs=200).list_node_names()
 print(sum(name not in ("inputnode", "outputnode") for name in names))
+"""
+# Before the first job, progress is reported as step 0 of 1.
+UNTIL_THE_FIRST_JOB = """
+import os, sys, dwiatlas
+dwiatlas.build(*sys.argv[1:3], progress=lambda step, done, total: total > 1 and os._exit(0))
 """
 UNTIL_THE_FIRST_NODE = """
 import os, sys
@@ -59,7 +64,7 @@ def build(scratch: Path) -> None:
 def start(scratch: Path) -> None:
     table, rows = heads(scratch, 1000), []
     for name, prefix in versions(scratch).items():
-        script = sys.executable, "-c", TIMES_OF_PROGRESS
+        script = sys.executable, "-c", UNTIL_THE_FIRST_JOB
         rows.append(
             [name, *vars(timed(*prefix, *script, table, fresh(scratch / "start"))).values()]
         )
@@ -78,13 +83,14 @@ def jobs(scratch: Path) -> None:
 
 
 def embedded(scratch: Path) -> None:
-    """The release takes no `scan_names`, so these two are set against each other."""
+    """The graph of 1,000 scans in a user's own Nipype run, with and without `max_jobs`."""
     rows = []
-    for count, max_jobs in ((1000, 0), (1000, 200), (40_000, 200)):
-        script = sys.executable, "-c", UNTIL_THE_FIRST_NODE, fresh(scratch / "embedded")
-        cost = timed(*versions(scratch)["checkout"], *script, count, max_jobs)
-        rows.append([count, max_jobs or "not given", *vars(cost).values()])
-    show("Stock Nipype, to the first node", ["scans", "max_jobs", "seconds", "GB"], rows)
+    for max_jobs in (0, 200):
+        for name, prefix in versions(scratch).items():
+            script = sys.executable, "-c", UNTIL_THE_FIRST_NODE, fresh(scratch / "embedded")
+            cost = timed(*prefix, *script, 1000, max_jobs)
+            rows.append([name, max_jobs or "not given", *vars(cost).values()])
+    show("1,000 scans in stock Nipype, to the first node", ["", "max_jobs", "seconds", "GB"], rows)
 
 
 if __name__ == "__main__":

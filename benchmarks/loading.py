@@ -3,7 +3,7 @@
 import numpy as np
 
 from dwiatlas.io.images import read_image
-from dwiatlas.io.series import read_gradients
+from dwiatlas.prepare.series import read_gradients
 from dwiatlas.recon.mask import dwi_mask
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.signal import Signal

@@ -11,11 +11,24 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import DWIATLAS, REAL_SCANS, SHARED, arguments, one, run, show, simulated, timed
+from harness import (
+    DWIATLAS,
+    KEEP_ALL,
+    REAL_SCANS,
+    SHARED,
+    arguments,
+    fresh,
+    one,
+    run,
+    show,
+    simulated,
+    timed,
+)
 from scipy.spatial.transform import Rotation
 
+from dwiatlas.atlas.folder import Atlas
+from dwiatlas.atlas.frame import Frame
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io.stored import Frame, read_atlas
 from dwiatlas.simulate.scans import random_map
 from dwiatlas.template.placement import rigid_pose
 
@@ -44,7 +57,7 @@ def dice(first: np.ndarray, second: np.ndarray) -> list[float]:
 
 def atlas_of(cohort: Path, out: Path, *flags: str) -> Path:
     if not (out / "report.html").exists():
-        run(*DWIATLAS, "build", cohort, out, *flags)
+        run(*DWIATLAS, "build", cohort, out, KEEP_ALL, *flags)
     return out
 
 
@@ -70,12 +83,12 @@ def real(scratch: Path) -> None:
             run("mrgrid", standard, "regrid", "-voxel", 2, coarse, "-force")
             run("bash", SHARED / "referee/ants.sh", coarse, anisotropy, peer)
         carried[f"ANTs, {kind}"] = nearest(labels, affine, np.nan_to_num(load(peer)[0], nan=1e4))
-    peers, template = dict(carried), read_atlas(atlas)[0].harmonics()
+    peers, template = dict(carried), Atlas(atlas).template_files.harmonics()
     turn = np.linalg.inv(rigid_pose(template, Frame(pose=mni["t1"]).pose_image()))
     carried["rigid, as `--pose`"] = nearest(labels, affine, Warp(template.grid, turn).positions())
     for kind, standard in mni.items():
         given = "--standard", standard, "--labels", JHU, "--names", JHU.with_suffix(".txt")
-        warp, _ = measured(atlas, scratch / f"real-{kind}", *given)
+        warp, _ = measured(atlas, scratch / f"real-{kind}", *given, "--sides", "swap")
         carried[f"`measure`, {kind}"] = nearest(labels, affine, warp)
     fa = load(anisotropy)[0]
     rows = [
@@ -156,7 +169,7 @@ def scale(scratch: Path) -> None:
     save((cubes * mask.get_fdata()).astype(np.int16), mask.affine, labels := scratch / "cubes.nii")
     regions, rows = len(np.unique(load(labels)[0])) - 1, []
     for cores in (1, 2):
-        out = scratch / "large"
+        out = fresh(scratch / "large")
         cost = timed(*DWIATLAS, "measure", atlas, out, "--labels", labels, "--nprocs", cores)
         megabytes = (out / "report.html").stat().st_size / 1e6
         rows.append([SCANS, regions, cores, cost.seconds, cost.gigabytes, megabytes])

@@ -2,7 +2,6 @@
 
 import csv
 import shutil
-from collections.abc import Sequence
 from pathlib import Path
 
 import geng
@@ -56,7 +55,7 @@ def pair_figures(scratch: Path, cohort: Path, fixed: str, *options: object) -> d
 
 
 def pairs(scratch: Path) -> None:
-    """Ours from the raw DWI; mrregister on its own ready FODs, with the true masks."""
+    """Register one simulated pair with each method, from the raw DWI."""
     shell, dsi = first_two(scratch), simulated(scratch, "--subjects", 2, "--scheme", "dsi")
     for mode in ("tied", "free"):  # Compiles the kernels.
         short = "--preset", "fast", "--set", "dsi.iterations=1,1", "--set", f"dsi.mode={mode}"
@@ -84,21 +83,17 @@ def real_figures(scratch: Path, name: str) -> dict[str, float]:
     return {"mean error map": float(np.mean(errors))} | scores | vars(cost)
 
 
-def real_scans(
-    scratch: Path, names: Sequence[str] = ("affine", "sh", "features", "fbf")
-) -> dict[str, dict[str, float]]:
-    figures = {name: real_figures(scratch, name) for name in names}
+def real_scans(scratch: Path) -> None:
+    figures = {name: real_figures(scratch, name) for name in ("affine", "sh", "features", "fbf")}
     rows = ([name, *own.values()] for name, own in figures.items())
-    show("Real cohort", ["", *figures[names[0]]], rows)
-    return figures
+    show("Real cohort", ["", *figures["affine"]], rows)
 
 
-def dsi_atlas(scratch: Path) -> dict[str, float]:
+def dsi_atlas(scratch: Path) -> None:
     cohort, out = simulated(scratch, "--subjects", 4, "--scheme", "dsi"), scratch / "dsi-simulated"
     cost = built(cohort, out)
     scores = referee("score.py", cohort, out, "--image", one(out, "tpl-*param-odf_dwimap.nii.gz"))
     show("Four DSI scans", [*scores, "seconds", "GB"], [[*scores.values(), *vars(cost).values()]])
-    return scores
 
 
 def real_dsi(scratch: Path) -> None:

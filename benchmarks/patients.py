@@ -9,6 +9,7 @@ from statistics import fmean
 import scalar
 from harness import (
     DWIATLAS,
+    KEEP_ALL,
     REAL_SCANS,
     SHARED,
     arguments,
@@ -33,7 +34,7 @@ def _rows(work: str, figures: dict[str, float], *names: str) -> Rows:
 
 
 def _atlas(cohort: Path, out: Path) -> Path:
-    run(*DWIATLAS, "build", cohort, fresh(out))
+    run(*DWIATLAS, "build", cohort, fresh(out), KEEP_ALL)
     return out
 
 

@@ -36,11 +36,9 @@ PAIR = "error_mm", "angle_deg", "folded"
 
 Result = tuple[str, dict[str, float], Cost, Cost]
 """A row's name, its scores, its cost, and the cost that its speed is stated against."""
-Table = dict[str, dict[str, float]]
-"""By a row's name: its scores, and its "seconds", "speed" and "GB"."""
 
 
-def compare(title: str, measures: Sequence[str], results: Sequence[Result]) -> Table:
+def compare(title: str, measures: Sequence[str], results: Sequence[Result]) -> None:
     table = {
         name: scores
         | {"seconds": own.seconds, "speed": peer.seconds / own.seconds, "GB": own.gigabytes}
@@ -48,7 +46,6 @@ def compare(title: str, measures: Sequence[str], results: Sequence[Result]) -> T
     }
     columns = *measures, "seconds", "speed", "GB"
     show(title, ["", *columns], ([name, *map(row.get, columns)] for name, row in table.items()))
-    return table
 
 
 def recorded(peer: Path, step: str) -> Cost:
@@ -72,7 +69,7 @@ def table_of(peer: Path) -> Path:
     return peer / "cohort.csv"
 
 
-def atlas(scratch: Path) -> Table:
+def atlas(scratch: Path) -> None:
     cohort = simulated(scratch, "--subjects", 4)
     peer = peer_fods(scratch, cohort)
     fods, template = recorded(peer, "fods"), peer_template(peer)
@@ -84,7 +81,7 @@ def atlas(scratch: Path) -> Table:
         own = built(source, out)
         ours = referee("score.py", cohort, out, "--image", one(out, "tpl-*param-wm_dwimap.nii.gz"))
         results += [(f"MRtrix3, {start}", theirs, cost, cost), (f"ours, {start}", ours, own, cost)]
-    return compare("Four simulated scans", ATLAS, results)
+    compare("Four simulated scans", ATLAS, results)
 
 
 def real(scratch: Path) -> None:
@@ -110,8 +107,8 @@ def ants_python(scratch: Path) -> Path:
     return python
 
 
-def pair(scratch: Path) -> Table:
-    """Each tool starts from ready images: the peer's FODs and masks, or FA within those masks."""
+def pair(scratch: Path) -> None:
+    """Each tool starts from the peer's FODs and masks, or FA within those masks."""
     cohort, names = first_two(scratch), ("sub-01", "sub-02")
     peer = peer_fods(scratch, simulated(scratch, "--subjects", 4))
     out = fresh(scratch / "ours-pair")
@@ -139,10 +136,10 @@ def pair(scratch: Path) -> Table:
         (name, referee("score.py", cohort, warp, "--fixed", names[1]), cost, slowest)
         for name, (warp, cost) in zip([*commands, "ours"], costs.items(), strict=True)
     ]
-    return compare("One pair", PAIR, results)
+    compare("One pair", PAIR, results)
 
 
-def csd(scratch: Path) -> Table:
+def csd(scratch: Path) -> None:
     """Both tools fit one scan, with the same mask and responses."""
     (dwi, mask, options), out = scan_of(first_two(scratch), "sub-01"), scratch / "csd"
     out.mkdir(exist_ok=True)
@@ -162,7 +159,7 @@ def csd(scratch: Path) -> Table:
     given = "--mask", mask, "--responses", wm, csf
     fitted = timed(*DWIATLAS, "fit", dwi, fresh(out / "fit"), *given)
     results.append(("dwiatlas fit", {}, fitted, theirs))
-    return compare("CSD of one scan", ["difference"], results)
+    compare("CSD of one scan", ["difference"], results)
 
 
 def compiling(scratch: Path) -> None:

@@ -1,10 +1,6 @@
 """How time, memory and disk grow with a study, and how well `check` forecasts them."""
 
 import json
-import os
-import sys
-import time
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,7 +14,6 @@ from harness import (
     built,
     compile_kernels,
     fresh,
-    run,
     show,
     simulated,
     timed,
@@ -27,29 +22,15 @@ from isal import igzip
 from scipy.ndimage import affine_transform
 
 import dwiatlas
-from dwiatlas.compute.threads import available_cores
-from dwiatlas.configs.settings import Settings
 from dwiatlas.fields.grid import Grid
 from dwiatlas.io.gradients import gradient_files, write_dwi, write_fsl
 from dwiatlas.io.images import read_image
-from dwiatlas.io.publish import STAGING, publish
-from dwiatlas.io.series import read_gradients
-from dwiatlas.nodes.cached import recorded_digests
+from dwiatlas.prepare.series import read_gradients
 from dwiatlas.simulate.scans import shell_table, simulate_cohort
 from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.workflows import read_cohort
 
 HCP_SHAPE = 145, 174, 145, 288
-LARGE_STUDY, JOBS = 40_000, 200
-# Before the first job, progress is reported as step 0 of 1.
-TIMES_OF_PROGRESS = """
-import os, sys, time, dwiatlas
-def note(step, done, total):
-    print(time.time(), flush=True)
-    if total > 1:
-        os._exit(0)
-dwiatlas.build(*sys.argv[1:3], progress=note)
-"""
 
 
 def gigabytes(folder: Path) -> float:
@@ -122,7 +103,7 @@ def hcp_cohort(scratch: Path) -> Path:
     return cohort
 
 
-def hcp(scratch: Path) -> dict[str, Cost]:
+def hcp(scratch: Path) -> None:
     cohort = hcp_cohort(scratch)
     costs = {
         "check": timed(*DWIATLAS, "check", cohort, "--nprocs", 1),
@@ -130,90 +111,6 @@ def hcp(scratch: Path) -> dict[str, Cost]:
     }
     rows = ([name, cost.seconds, cost.gigabytes] for name, cost in costs.items())
     show(f"Two series of {HCP_SHAPE}", ["", "seconds", "GB"], rows)
-    return costs
-
-
-def tiny_heads(scratch: Path, count: int) -> Path:
-    """So coarse that what is left is the bookkeeping, which does not depend on the voxels."""
-    folder = scratch / "tiny"
-    for number, scan in enumerate(simulate_cohort(10, 10.0, shell_table({2000.0: 16}))):
-        write_dwi(folder / f"{number}.nii.gz", scan.dwi.round(), scan.grid, scan.table)
-    rows = ["subject,dwi", *(f"{number},{number % 10}.nii.gz" for number in range(count))]
-    (folder / f"{count}.csv").write_text("\n".join(rows))
-    return folder / f"{count}.csv"
-
-
-def seconds_alone(scratch: Path, count: int) -> Counter[str]:
-    """By step: the time in which only one job could run."""
-    table, spent, last = tiny_heads(scratch, count), Counter[str](), time.perf_counter()
-
-    def note(step: str, _done: int, _total: int) -> None:
-        nonlocal last
-        if step.endswith("cohort") or not spent.keys() - {"start"}:
-            spent[step if step.endswith("cohort") else "start"] += time.perf_counter() - last
-        last = time.perf_counter()
-
-    short = {"affine.rounds": 1, "affine.search": False, "template.rounds": 1, "recon.order": 4}
-    dwiatlas.build(table, fresh(scratch / "alone"), settings=short, progress=note)
-    return spent + Counter(publishing=time.perf_counter() - last)
-
-
-def seconds_to_publish(work: Path, scratch: Path) -> float:
-    """To copy and check the scans' files of a finished build, until they are on the disk."""
-    files = [str(path) for path in work.rglob(f"{STAGING}/sub-*/**/*.*")]
-    target = fresh(scratch / "copied")
-    os.sync()
-    start = time.perf_counter()
-    publish(files, target, "build", recorded_digests(files))
-    os.sync()
-    return time.perf_counter() - start
-
-
-def alone(scratch: Path) -> float:
-    """The hours that `LARGE_STUDY` scans like the four simulated ones would take on `JOBS` jobs."""
-    few, many = (seconds_alone(scratch, count) for count in (100, 1000))
-    rows = [[step, float(few[step]), float(many[step])] for step in many | few]
-    show(
-        "Seconds alone", ["step", "100 scans", "1,000"], [*rows, ["all", few.total(), many.total()]]
-    )
-    # One round of each kind was run, and a study runs at most so many.
-    repeats = {"affine": Settings().affine.rounds, "round": Settings().template.rounds}
-    growth = sum((many[step] - few[step]) * repeats.get(step.split()[0], 1) for step in many) / 900
-    four = built(simulated(scratch, "--subjects", 4), out := scratch / "sh-simulated")
-    per_scan = {
-        "in jobs": four.seconds * available_cores() / 4 / JOBS,
-        "bookkeeping, alone": growth,
-        "copying the atlas, alone": seconds_to_publish(Path(f"{out}.work"), scratch) / 4,
-    }
-    hours = {part: seconds * LARGE_STUDY / 3600 for part, seconds in per_scan.items()}
-    show(f"{LARGE_STUDY:,} scans on {JOBS} jobs, worked out", ["", "hours"], hours.items())
-    return sum(hours.values())
-
-
-def distinct_rows(scratch: Path, count: int) -> Path:
-    """A table in which every scan has a header and gradient files of its own, as in a real one."""
-    table = scratch / f"rows/{count}.csv"
-    if not table.exists():
-        scan = next(simulate_cohort(1, 20.0, shell_table({2000.0: 64})))
-        for number in range(count):
-            grid = scan.grid.window(np.array([number / count, 0, 0]), np.array(scan.grid.shape))
-            write_dwi(table.parent / f"{number}/dwi.nii.gz", scan.dwi.round(), grid, scan.table)
-        table.write_text("\n".join(["subject,dwi", *(f"{n},{n}/dwi.nii.gz" for n in range(count))]))
-    return table
-
-
-def first_job(scratch: Path) -> dict[str, float]:
-    """From the start of Python to the first job of a long table."""
-    script = sys.executable, "-c", TIMES_OF_PROGRESS, distinct_rows(scratch, 20_000)
-    start = time.time()
-    times = [float(line) - start for line in run(*script, fresh(scratch / "first-job")).split()]
-    seconds = {
-        "to the first word": times[0],
-        "longest silence": float(np.diff([0, *times]).max()),
-        "to the first job": times[-1],
-    }
-    show("20,000 rows, in seconds", list(seconds), [list(seconds.values())])
-    return seconds
 
 
 def forecasts(scratch: Path) -> None:
@@ -247,8 +144,6 @@ if __name__ == "__main__":
         "memory": memory,
         "cores": cores,
         "hcp": hcp,
-        "alone": alone,
-        "first-job": first_job,
         "forecasts": forecasts,
     }
     folder, chosen = arguments(__doc__, list(parts))

@@ -14,7 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from harness import DWIATLAS, REAL_SCANS, SHARED, arguments, one, run, show, simulated
+from harness import DWIATLAS, KEEP_ALL, REAL_SCANS, SHARED, arguments, one, run, show, simulated
 from scipy import fft, ndimage, special
 
 from dwiatlas.compute.arrays import Array, dense
@@ -22,7 +22,7 @@ from dwiatlas.compute.threads import thread_budget
 from dwiatlas.fields.grid import Grid, affine_through
 from dwiatlas.fields.image import Image, Reorient, scattered
 from dwiatlas.fields.warp import Warp
-from dwiatlas.io import work
+from dwiatlas.io import compact
 from dwiatlas.io.images import read_image, write_image
 from dwiatlas.recon.csd import fit_csd, forward_matrix
 from dwiatlas.recon.tensor import fit_tensors
@@ -55,15 +55,15 @@ class Placed:
 def atlas_of(cohort: Path, out: Path, *settings: str) -> Path:
     if not (out / "qc.tsv").exists():
         flags = [f"--set={setting}" for setting in (f"template.sharpen={STEPS}", *settings)]
-        run(*DWIATLAS, "build", cohort, out, "--nprocs", 1, *flags)
+        run(*DWIATLAS, "build", cohort, out, "--nprocs", 1, KEEP_ALL, *flags)
     return out
 
 
 def placed_scans(atlas: Path) -> Iterator[Placed]:
     for row in csv.DictReader((atlas / "qc.tsv").read_text().splitlines(), delimiter="\t"):
         name = row["scan"]
-        fitted = one(Path(f"{atlas}.work"), f"reconstruct_wf/_scan_{name}/*/*.npz")
-        image = work.load_image(str(fitted))
+        fitted = one(Path(f"{atlas}.work"), f"reconstruct_wf/_scan_{name}/*/image.*.npz")
+        image = compact.load_image(str(fitted))
         image = replace(image, scalars={key: image.scalars[key] for key in MAPS})
         positions, grid = read_image(one(atlas, f"{name}_from-dwi_to-group_*mrtrix_xfm.nii.gz"))
         inverse = read_image(one(atlas, f"{name}_from-group_to-dwi_*mrtrix_xfm.nii.gz"))[0]
@@ -114,7 +114,7 @@ def against_truth(scratch: Path) -> None:
     gain = found["mean"].scalars["b0"][mask].sum() / b0.sum()  # The scale of a scan is arbitrary.
     rng, scored = np.random.default_rng(0), np.zeros_like(mask)
     scored.flat[rng.choice(np.flatnonzero(mask), SCORED_VOXELS, replace=False)] = True
-    responses = work.load_responses(str(one(Path(f"{atlas}.work"), "pool_responses/*.npz")))
+    responses = compact.load_responses(str(one(Path(f"{atlas}.work"), "pool_responses/*.npz")))
     table, response = GradientTable(vectors, bvals), responses[scans[0].name]
 
     def fitted(values: Array) -> dict[str, Array]:
@@ -255,7 +255,7 @@ def cost(scratch: Path) -> None:
     log = Path(f"{atlas}.work/dwiatlas.log").read_text()
     sharpening, whole = (
         sum(map(float, re.findall(rf"INFO {stage}: ([\d.]+) s", log)))
-        for stage in ("outputs sharpen .*", "all stages")
+        for stage in ("outputs (?:locate .*|sharpen)", "all stages")
     )
     rows = [[whole - sharpening, sharpening, 100 * sharpening / (whole - sharpening)]]
     show("Seconds on one core", ["the rest of the build", "sharpening", "more, %"], rows)

@@ -7,7 +7,7 @@ from statistics import median
 
 import nibabel as nib
 import numpy as np
-from harness import DWIATLAS, REAL_SCANS, arguments, one, run, show
+from harness import DWIATLAS, KEEP_ALL, REAL_SCANS, arguments, one, run, show
 
 KINDS = {
     "rigid": ["--preset", "rigid"],
@@ -52,7 +52,7 @@ def rows(scratch: Path, kinds: list[str]) -> Iterator[list[object]]:
     for kind in kinds:
         atlas, people = scratch / kind, ["--participant-label", "01", "02", "03", "04"]
         shared = "--work-dir", scratch / "templates.work"
-        run(*DWIATLAS, "build", REAL_SCANS, atlas, *shared, *people, *KINDS[kind])
+        run(*DWIATLAS, "build", REAL_SCANS, atlas, KEEP_ALL, *shared, *people, *KINDS[kind])
         with (atlas / "qc.tsv").open() as file:
             likeness = median(float(r["correlation"]) for r in csv.DictReader(file, delimiter="\t"))
         yield [kind, likeness, asymmetry(atlas, scratch), *tensor_figures(atlas, scratch)]
