@@ -17,10 +17,12 @@ __all__ = [
     "apply",
     "build",
     "check",
+    "compare",
     "demo",
     "fit",
     "harmonise",
     "measure",
+    "reference",
     "register",
     "stratify",
 ]

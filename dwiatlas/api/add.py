@@ -1,19 +1,25 @@
 """`dwiatlas add`."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dwiatlas.api.options import Location, chosen_settings
+from dwiatlas.api.options import Location, chosen_settings, listed
 from dwiatlas.api.study import run_study
+from dwiatlas.atlas.names import CONFIG
 from dwiatlas.atlas.provenance import Call
-from dwiatlas.atlas.publish import require_finished
+from dwiatlas.atlas.target import Target
 from dwiatlas.cohort.selection import Selection
 from dwiatlas.configs.loading import flattened
+from dwiatlas.configs.settings import Settings
 from dwiatlas.engines.options import Engine
 from dwiatlas.errors import InputError
+from dwiatlas.io.responses import response_files
 from dwiatlas.workflows.atlas import init_joining_wf
+
+_BESIDE_THE_RECIPE = "outputs.", "fixels.", "covariates.", "recon.sh_"
 
 
 def add(
@@ -26,6 +32,7 @@ def add(
     select: str | Sequence[str] = (),
     exclude: str | Sequence[str] = (),
     covariates: Location | None = None,
+    responses: Location | Sequence[Location] = (),
     skip_failed: bool = False,
     correct_axes: bool | None = None,
     keep_flagged: bool = False,
@@ -45,7 +52,7 @@ def add(
     Parameters
     ----------
     atlas : path
-        The atlas folder, which stays as it is.
+        An atlas folder, a reference, or one image of FODs, tensors or FA. It stays as it is.
     source : path
         A BIDS folder, or a CSV or TSV table, of the new scans.
     out : path
@@ -53,6 +60,10 @@ def add(
         of an earlier `add` stay in it, and its tables, designs and report then cover them all.
     settings : mapping, optional
         These may only choose the outputs and fixels, and name precomputed SH's basis and frame.
+        If `atlas` is one image, they may be any, and that basis and frame are its own too.
+    responses : path or sequence of path, optional
+        As in `build`, for a template that has none. By default they are then pooled over the first
+        scans that are added to `out`.
     maps : str or sequence of str, optional
         As in `build`. By default, the atlas's own patterns.
     covariates : path, optional
@@ -78,31 +89,48 @@ def add(
         As in `build`.
     """
     call = Call.of("add", locals())
-    folder = Path(atlas).resolve()
-    require_finished(folder)
-    for key, _ in flattened(settings or {}):
-        if (
-            not key.startswith(("outputs.", "fixels.", "covariates.", "recon.sh_"))
-            or key == "outputs.name"
-        ):
-            raise InputError(f"{key} is part of the atlas's recipe, which `add` does not change")
+    target = Target.read(atlas)
+    if given_responses := response_files(responses):
+        if target.responses:
+            raise InputError(f"{atlas}: it has its own responses, which `add` does not change")
+        target = dataclasses.replace(target, responses=given_responses)
     flags = {"template.skip_failed": skip_failed, "inputs.correct_axes": correct_axes}
     flags["inputs.keep_flagged"] = keep_flagged
-    chosen_outputs = {"outputs.fixels": fixels, "outputs.further_maps": maps}
-    chosen = chosen_settings(None, folder / "config.toml", settings, flags | chosen_outputs)
-    given = [name for name, value in chosen_outputs.items() if value is not None]
-    runner = Engine.chosen(engine, plugin, plugin_args, nprocs, mem_gb)
+    outputs = {"outputs.fixels": fixels, "outputs.further_maps": maps}
+    given = [name for name, value in outputs.items() if value is not None]
     return run_study(
         call,
-        partial(init_joining_wf, atlas=folder, covariates=covariates),
+        partial(init_joining_wf, target=target, norms=None, covariates=covariates),
         source,
         out,
         selection=Selection(participant_label, select, exclude),
         covariates=covariates,
-        others=[folder],
+        others=[atlas, *listed(responses)],
         work_dir=work_dir,
-        settings=chosen,
+        settings=settings_for(target, settings or {}, flags | outputs),
         stated={*dict(flattened(settings or {})), *given},
-        engine=runner,
+        engine=Engine.chosen(engine, plugin, plugin_args, nprocs, mem_gb),
         progress=progress,
+        atlas=target.template,
     )
+
+
+def settings_for(
+    target: Target, settings: Mapping[str, Any], shorthands: Mapping[str, Any]
+) -> Settings:
+    """Combine a call's settings with its target's, as `chosen_settings` does.
+
+    An atlas's recipe cannot be changed. One image has none, but decides the method if it is of FA.
+    """
+    changed = dict(flattened(settings))
+    if not (folder := target.template.atlas_folder):
+        chosen = chosen_settings(
+            None, None, {"method": target.settings.method} | changed, shorthands
+        )
+        if chosen.method not in (("fa",) if target.template.is_fa else ("sh", "features")):
+            raise InputError(f"{target.template.image}: the method {chosen.method} cannot take it")
+        return chosen
+    for key in changed:
+        if not key.startswith(_BESIDE_THE_RECIPE) or key == "outputs.name":
+            raise InputError(f"{key} is part of the atlas's recipe, which `add` does not change")
+    return chosen_settings(None, folder / CONFIG, changed, shorthands)

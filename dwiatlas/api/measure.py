@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dwiatlas.api.in_memory import ImageLike, arguments_as_files
-from dwiatlas.api.options import Location, chosen_settings
+from dwiatlas.api.options import Location, chosen_settings, listed
 from dwiatlas.api.running import quickest_for, require_memory, run_and_publish
 from dwiatlas.api.work_folder import work_folder, working_in
 from dwiatlas.atlas.losses import Update, deletions, source_of
@@ -34,6 +34,7 @@ def measure(
     *,
     standard: ImageLike | None = None,
     labels: ImageLike | None = None,
+    tracts: Location | Sequence[Location] = (),
     labels_in_template: bool = False,
     names: Location | None = None,
     sides: str | None = None,
@@ -48,7 +49,7 @@ def measure(
     plugin_args: Mapping[str, Any] | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Path:
-    """Register an atlas's template to a standard brain, and measure each scan in labelled regions.
+    """Register a template to a standard brain, and measure each scan in regions and tracts.
 
     The same call again recomputes nothing, and after an interruption it resumes. With other labels
     or names, the standard is not registered again.
@@ -64,11 +65,16 @@ def measure(
     labels : path or NiBabel image, optional
         An image of whole numbers, with 0 for the background, on any grid. It must be in the space
         of `standard` if that is given, and otherwise in the template's.
+    tracts : path or sequence of path, optional
+        Streamlines (.tck, .trk or .trx), a tract a file; or images of probabilities, a tract a
+        volume. They may overlap. They are in the same space as `labels` would be, unless a file is
+        named for the template's, as in "cst_space-group.tck".
     labels_in_template : bool
-        Declare that the labels were made for this template. It is needed where they could be a
+        Declare that the regions were made for this template. It is needed where they could be a
         standard brain's, as when they are on the grid that the template took from one.
     names : path, optional
         The labels' look-up table: BIDS's, FreeSurfer's, MRtrix3's, MRIcron's, ITK-SNAP's or FSL's.
+        Without `labels`, it names the volumes of a 4-D image of tracts, counted from 1.
     sides : {"swap", "keep"}, optional
         What to do with names that say left for a region on the right, or the reverse. By default
         they are refused.
@@ -87,7 +93,8 @@ def measure(
     -------
     Path
         `out`. It holds report.html; with `standard`, the warps both ways, for MRtrix3 and ANTs;
-        and with `labels`, regions.tsv and the labels on the template.
+        with `labels` or `tracts`, regions.tsv; with `labels`, those on the template; and with
+        streamlines, profiles.tsv.
 
     Raises
     ------
@@ -98,10 +105,10 @@ def measure(
     call = Call.of("measure", locals())
     source, folder = Path(atlas).resolve(), Path(out).resolve()
     runner = Engine.chosen(engine, plugin, plugin_args, nprocs, mem_gb)
-    _require_suited(standard is not None, labels is not None, names is not None, settings or {})
-    _require_labels(
-        labels is not None, maps=maps, sides=sides, labels_in_template=labels_in_template
-    )
+    bundles = [Path(path).absolute() for path in listed(tracts)]
+    has_regions = labels is not None or bool(bundles)
+    _require_suited(standard is not None, has_regions, names is not None, settings or {})
+    _require_labels(has_regions, maps=maps, sides=sides, labels_in_template=labels_in_template)
     if labels_in_template and standard is not None:
         raise InputError("with --standard the labels are in its space, so not --labels-in-template")
     if sides not in (None, *CHOICES):
@@ -116,10 +123,10 @@ def measure(
     with arguments_as_files() as arguments, work_folder(work_dir, folder, runner, [source]) as work:
         given = {role: arguments.image(x, role) for role, x in images.items() if x is not None}
         given |= {} if names is None else {"names": Path(names).absolute()}
-        require_ours(folder, "measure", given.values())
+        require_ours(folder, "measure", [*given.values(), *bundles])
         with timed("reading and checking"):
             inputs = MeasureInputs.read(
-                source, given, patterns.outputs.further_maps, sides, labels_in_template
+                source, given, patterns.outputs.further_maps, sides, labels_in_template, bundles
             )
         require_free(folder, inputs.output_names)
         update = _checked_update(inputs, patterns.outputs.further_maps, folder, replace)
@@ -148,8 +155,10 @@ def _checked_update(
     # A map is known by its name alone, so that its pattern can be changed.
     names = [pattern.partition("=")[0] for pattern in patterns]
     sources |= {f"--map {name}": Source(name, name) for name in names}
+    if inputs.layout and inputs.layout.tracts:
+        sources["--tracts"] = Source("tracts", "tracts")
     omitted = sorted(Manifest.read(folder).sources.keys() - sources.keys() - images.keys())
-    losses = [f"delete a column of the table, since it omits {flag}" for flag in omitted]
+    losses = [f"delete a part of the table, since it omits {flag}" for flag in omitted]
     update = Update(replace, sources)
     update.require_no_loss(folder, [*deletions(folder, inputs.output_names), *losses])
     return update
@@ -164,14 +173,14 @@ def _was_saved(image: ImageLike | None, file: Path) -> bool:
 
 def _require_labels(has_labels: bool, **options: object) -> None:
     if not has_labels and (given := [name for name, value in options.items() if value]):
-        raise InputError(f"the option {given[0]} needs --labels, the regions to measure")
+        raise InputError(f"the option {given[0]} needs --labels or --tracts, to measure in")
 
 
 def _require_suited(standard: bool, labels: bool, names: bool, settings: Mapping[str, Any]) -> None:
     if names and not labels:
         raise InputError("--names needs --labels, the image whose labels it names")
     if not standard and not labels:
-        raise InputError("there is nothing to measure; give --standard, --labels or both")
+        raise InputError("there is nothing to measure; give --standard, --labels or --tracts")
     for key, _ in flattened(settings):
         is_read = key.startswith("scalar.") or key in ("affine.search", "demons.min_jacobian")
         if not (standard and is_read) or key == "scalar.metric":

@@ -1,7 +1,6 @@
-"""What `build` and `add` share: vetting the scans, running the graph, publishing its files."""
+"""What `build`, `add` and `compare` share: vetting the scans, running the graph, publishing."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,9 @@ from dwiatlas.atlas.ownership import require_free, require_ours, require_writabl
 from dwiatlas.atlas.paths import with_relative_path
 from dwiatlas.atlas.provenance import Call
 from dwiatlas.atlas.rebuilding import stored_scans
+from dwiatlas.atlas.reference import Norms
 from dwiatlas.atlas.rerun import Rerun
+from dwiatlas.atlas.template import StoredTemplate
 from dwiatlas.cohort.listing import require_cohort, surveyed
 from dwiatlas.cohort.scan import Scan
 from dwiatlas.cohort.selection import Selection
@@ -28,7 +29,7 @@ from dwiatlas.engines.local import Progress
 from dwiatlas.engines.log import recorded_warnings, timed
 from dwiatlas.engines.options import Engine
 from dwiatlas.engines.run import run_graph
-from dwiatlas.errors import InputError, blaming, raise_all
+from dwiatlas.errors import blaming, raise_all
 from dwiatlas.io import Location
 from dwiatlas.io.locks import locked
 from dwiatlas.nodes.results import Values
@@ -53,34 +54,39 @@ def run_study(
     stated: Collection[str],
     engine: Engine,
     progress: Progress | None,
+    atlas: StoredTemplate | None = None,
+    norms: Norms | None = None,
 ) -> Path:
     """Vet a cohort, run its graph, and publish the files in `out`, which is returned.
 
     Parameters
     ----------
     call
-        Of `build` or `add`, for `provenance.json`.
+        Of `build`, `add` or `compare`, for `provenance.json`.
     graph_of
         An `init_*_wf` that lacks only its scans, settings and threads.
     others
         The further inputs, which must not be written over. None stands for one not given.
     stated
         The names of the settings that the user gave.
+    atlas, norms
+        The template that the scans are added to, and what they are compared with, if they are.
     """
     folder, is_build = Path(out).resolve(), call.command == "build"
     given = [Path(other).resolve() for other in others if other is not None]
     given += [Path(covariates).resolve()] if covariates and Path(covariates).is_file() else []
     with work_folder(work_dir, folder, engine, given) as work:
         with recorded_warnings() as warnings:
-            scans, unusable = _listed(call, source, selection, covariates, settings, progress)
+            earlier = _earlier_scans(atlas, folder) if atlas else []
+            scans, unusable = _listed(source, selection, covariates, settings, progress, earlier)
         require_ours(folder, call.command, [*given, *(f for scan in scans for f in scan.files)])
         require_writable(work)
         sound, excluded = _vetted(source, scans, unusable, settings, progress, averaged=is_build)
         settings = _with_relative_patterns(settings, Path(source))
-        atlas = Atlas(call.paths["atlas"]).template_files if "atlas" in call.paths else None
         rerun = Rerun(
             folder, scans, _dropped_by(selection, unusable), stated, call.paths,
             replace="replace" in call.arguments, atlas=atlas, config=call.paths.get("config"),
+            norms=norms.digest if norms else None,
         )  # fmt: skip
         graph_of = graph_of if is_build else partial(graph_of, kept=rerun.kept)
         graph_of = partial(
@@ -153,7 +159,7 @@ def run_participants(
     """
     given = [Path(other).resolve() for other in others if other is not None]
     with work_folder(work_dir, Path(out).resolve(), engine, given, must_last=True) as work:
-        scans, unusable = _listed(call, source, selection, covariates, settings, progress)
+        scans, unusable = _listed(source, selection, covariates, settings, progress)
         sound, excluded = _vetted(source, scans, unusable, settings, progress, averaged=False)
         log_warnings(f"{name} was left out: {cause}" for name, cause in excluded.items())
         # These choices need the whole cohort to make sense, and change no scan's own work.
@@ -169,23 +175,23 @@ def run_participants(
     return work
 
 
+def _earlier_scans(atlas: StoredTemplate, out: Path) -> list[Scan]:
+    """List the scans of an atlas and of an earlier `add`, which a table of covariates may name."""
+    own = Atlas(atlas.atlas_folder).scans if atlas.atlas_folder else []
+    return [*(scan.record for scan in own), *stored_scans(out, Manifest.read(out))]
+
+
 def _listed(
-    call: Call,
     source: Location,
     selection: Selection,
     covariates: Location | None,
     settings: Settings,
     progress: Progress | None,
+    earlier: Sequence[Scan] = (),
 ) -> tuple[list[Scan], dict[str, str]]:
     if progress:  # Listing a large study on a network disk takes minutes.
         progress("reading the input", 0, 1)
     anatomy, maps = settings.features.anatomy_weight > 0, settings.outputs.further_maps
-    earlier = []
-    if atlas := call.paths.get("atlas"):
-        with suppress(InputError):  # A damaged atlas is refused when the graph is laid out.
-            earlier = [scan.record for scan in Atlas(atlas).scans]
-        out = Path(call.arguments["out"]).resolve()
-        earlier += stored_scans(out, Manifest.read(out))
     return surveyed(
         source, selection, anatomy=anatomy, maps=maps, covariates=covariates, earlier=earlier
     )

@@ -16,10 +16,13 @@ from dwiatlas.atlas.names import (
     DESCRIPTION,
     DESIGNS,
     EXPORTS,
+    FINDINGS,
     FIXELS,
     HARMONISATION,
+    NORMS,
     PROVENANCE,
     QC,
+    REFERENCE,
     REPORT,
     AtlasNames,
     sharp_path,
@@ -39,7 +42,7 @@ from dwiatlas.io.affines import write_affine
 from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.harmonics import to_dipy
 from dwiatlas.io.images import write_image
-from dwiatlas.io.responses import write_response
+from dwiatlas.io.responses import RESPONSES, write_response
 from dwiatlas.io.tensors import write_dtitk_tensors, write_fsl_tensors
 from dwiatlas.io.transforms import write_itk_warp, write_mrtrix_warp
 from dwiatlas.recon.response import Response
@@ -180,10 +183,14 @@ class Derivatives(AtlasNames):
                 self._write_image(path, replace(image, oriented=values), reference)
             else:
                 self.write_map(path, values, image.grid)
-        sidecar = {"Type": "Brain"} | reference
-        self._write_mask(self.template_mask(), image.mask, image.grid, sidecar)
+        self.template_brain(image, self.template_image())
         if "templateflow" in self.settings.outputs.export:
             export_template(self, image.grid)
+
+    def template_brain(self, image: Image, path: Path) -> None:
+        """Write the brain mask of the template whose image is at `path`."""
+        sidecar = {"Type": "Brain"} | self._reference(path)
+        self._write_mask(self.template_mask(), image.mask, image.grid, sidecar)
 
     def sharp_template(self, image: Image, maps: Mapping[str, Array]) -> Path:
         """Write the sharp template with its scalar maps and these `maps`, and return its path."""
@@ -198,6 +205,12 @@ class Derivatives(AtlasNames):
 
         `qc` holds a row for each scan, and `page` is the report's HTML.
         """
+        self.description()
+        (self.root / REPORT).write_text(page, "utf-8", "replace")
+        write_qc(self.root / QC, qc, structural=bool(self.modality))
+
+    def description(self) -> None:
+        """Write the settings, and the files that make the folder a BIDS dataset."""
         description = {
             "Name": f"dwiatlas template {self.space}",
             "BIDSVersion": "1.11.0",
@@ -212,10 +225,8 @@ class Derivatives(AtlasNames):
         ignored = ["*_xfm.*", f"*_{self.datatype}map.*"]
         ignored += [] if self.modality else ["*_response.txt"]
         ignored += [CONFIG, PROVENANCE, QC, REPORT, EXPORTS, FIXELS, DESIGNS]
-        ignored += [HARMONISATION, BUILD_REPORT]
+        ignored += [HARMONISATION, BUILD_REPORT, FINDINGS, NORMS, REFERENCE, RESPONSES]
         (self.root / BIDSIGNORE).write_text("\n".join([*ignored, ""]), "utf-8")
-        (self.root / REPORT).write_text(page, "utf-8", "replace")
-        write_qc(self.root / QC, qc, structural=bool(self.modality))
 
     def provenance(self, sources: Mapping[str, Any], left_out: Mapping[str, str]) -> None:
         """Write ``provenance.json``. `Call.add_to` adds the command and the paths on publishing.
@@ -234,7 +245,9 @@ class Derivatives(AtlasNames):
 
     def _reference(self, image: Path | None = None) -> dict[str, str]:
         """Return the sidecar entry that names an image's space, by default the template's."""
-        path = (image or self.template_image()).relative_to(self.root)
+        # A template of FA has no SH image, so under that method the FA map stands for the space.
+        own = self.template_map("fa") if self.settings.method == "fa" else self.template_image()
+        path = (image or own).relative_to(self.root)
         return {"SpatialReference": f"bids::{path.as_posix()}"}
 
     def write_map(self, path: Path, data: Array, grid: Grid) -> None:

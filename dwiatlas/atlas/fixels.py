@@ -4,9 +4,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dwiatlas.atlas.design import DESIGN_FILES
+from dwiatlas.atlas.folder import Atlas
 from dwiatlas.atlas.names import FIXELS
 from dwiatlas.fixels.measures import MEASURES
-from dwiatlas.io.fixels import FIXEL_FILES, STRUCTURE
+from dwiatlas.fixels.segmentation import Fixels
+from dwiatlas.io.fixels import FIXEL_FILES, STRUCTURE, read_fixels
 
 TEMPLATE = "template"
 """The fixel directory of the template's own data.
@@ -24,6 +26,18 @@ def stored_directory(atlas: Path) -> Path | None:
     """Return an atlas's `TEMPLATE` directory, or None if the atlas has no fixels."""
     directory = atlas / FIXELS / TEMPLATE
     return directory if (directory / STRUCTURE[0]).exists() else None
+
+
+def stored_fixels(atlas: Atlas) -> Fixels | None:
+    """Read an atlas's fixels, or return None if it has none."""
+    directory = stored_directory(atlas.folder)
+    return read_fixels(directory, atlas.template) if directory else None
+
+
+def structure_files(atlas: Path) -> list[Path]:
+    """List the files that `stored_fixels` reads."""
+    directory = stored_directory(atlas)
+    return [directory / name for name in FIXEL_FILES] if directory else []
 
 
 def foreseen_names(scans: Iterable[object]) -> Iterator[str]:

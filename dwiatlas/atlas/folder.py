@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from dwiatlas.atlas.manifest import Manifest
-from dwiatlas.atlas.names import CONFIG, HARMONISATION, QC, AtlasNames, sidecar_path
+from dwiatlas.atlas.names import (
+    CONFIG,
+    FIXELS,
+    HARMONISATION,
+    QC,
+    REFERENCE,
+    AtlasNames,
+    sidecar_path,
+)
 from dwiatlas.atlas.publish import require_finished
 from dwiatlas.atlas.qc import number_in, read_cells, read_left_out, typed_row
 from dwiatlas.atlas.template import StoredTemplate
@@ -15,6 +23,7 @@ from dwiatlas.cohort.scan import MODALITIES, Scan
 from dwiatlas.cohort.scan_id import ScanId
 from dwiatlas.configs.loading import load_settings
 from dwiatlas.errors import InputError, blaming
+from dwiatlas.fixels.measures import MEASURES
 from dwiatlas.io import Location
 from dwiatlas.io.annex import is_listed
 from dwiatlas.io.images import read_header
@@ -28,8 +37,9 @@ _TARGET_MAPS = "csf", "gm", "b0", "t1", "t2", "coverage", "variability"
 class Atlas:
     """A stored atlas: its template, its settings, and its scans with their files and measures.
 
-    It opens the output of `build`, `add` or `harmonise`, or one stratum of `stratify`, from any
-    release. It gives the paths of images, which NiBabel can load, and never changes the folder.
+    It opens the output of `build`, `add`, `compare` or `harmonise`, one stratum of `stratify`, or
+    a reference, which has no scans; from any release. It gives the paths of images, which NiBabel
+    can load, and never changes the folder.
 
     Parameters
     ----------
@@ -44,7 +54,8 @@ class Atlas:
         The settings that it was built with, from ``config.toml``.
     template : Path
         The template. It is an SH image; a DWI series with the methods "fbf" and "dsi"; or a 3-D
-        image in a structural atlas. Each scan's `AtlasScan.warped` is of the same kind.
+        image in a structural atlas. Each scan's `AtlasScan.warped` is of the same kind, unless the
+        scans were added to an image of FA.
     mask : Path
         The template's brain mask.
     modality : str or None
@@ -77,9 +88,12 @@ class Atlas:
         self.names = names = AtlasNames(self.folder, self.settings, self.modality)
         is_series = names.method.writes_series
         self.template = names.template_series() if is_series else names.template_image()
+        self._is_fa = self.settings.method == "fa" and not self._has(self.template)
+        self.template = names.template_map("fa") if self._is_fa else self.template
         self.mask = names.template_mask()
-        spread = names.template_map("coverage"), names.template_map("variability")
-        for path in (names.template_image(), self.mask, self.template, *spread, self.folder / QC):
+        needed = [self.mask, self.template, names.template_map("coverage")]
+        needed += filter(self._has, [names.template_image(), names.template_map("variability")])
+        for path in (*needed, self.folder / (REFERENCE if self.is_reference else QC)):
             if not path.is_file():
                 raise InputError(f"{path}: this file of the atlas is missing")
 
@@ -88,11 +102,11 @@ class Atlas:
 
     @property
     def sh_template(self) -> Path | None:
-        """The template's SH image, or None in a structural atlas.
+        """The template's SH image, or None if it is structural or only of FA.
 
         It is `template` itself, or the fit to `template` if that is a DWI series.
         """
-        return None if self.modality else self.names.template_image()
+        return None if self.modality or self._is_fa else self.names.template_image()
 
     @cached_property
     def maps(self) -> dict[str, Path]:
@@ -110,7 +124,12 @@ class Atlas:
     @cached_property
     def left_out(self) -> dict[str, str]:
         """Why each scan that has no part in the atlas was left out, by its name."""
-        return read_left_out(self.folder / QC)
+        return {} if self.is_reference else read_left_out(self.folder / QC)
+
+    @property
+    def is_reference(self) -> bool:
+        """Whether `reference` wrote it, to be shared."""
+        return (self.folder / REFERENCE).exists() or REFERENCE in self._written
 
     @property
     def is_harmonised(self) -> bool:
@@ -156,17 +175,19 @@ class Atlas:
 
         :meta private:
         """
-        image = self.names.template_image()
+        image = self.template if self._is_fa else self.names.template_image()
         series = None if self.template == image else self.template
-        paths = {name: self.names.template_map(name) for name in _TARGET_MAPS}
+        wanted = *_TARGET_MAPS, *(["fa"] if self.settings.method == "fa" else [])
+        paths = {name: self.names.template_map(name) for name in wanted}
         # A structural template has the name that the average of its contrast has in other atlases.
         maps = {name: path for name, path in paths.items() if path.is_file() and path != image}
         files = self._template_folder_files()
-        return StoredTemplate(image, self.mask, series, maps, files, self.modality)
+        return StoredTemplate(image, self.mask, series, maps, files, self.modality, self._is_fa)
 
     @cached_property
     def _qc_cells(self) -> dict[str, Mapping[str, str]]:
-        return {cells["scan"]: cells for cells in read_cells(self.folder / QC)}
+        rows = [] if self.is_reference else read_cells(self.folder / QC)
+        return {cells["scan"]: cells for cells in rows}
 
     @cached_property
     def _covariates(self) -> dict[str, dict[str, float | str | None]]:
@@ -186,9 +207,16 @@ class Atlas:
     def _written(self) -> frozenset[str]:
         return Manifest.read(self.folder).files
 
-    def _wrote(self, path: Path) -> bool:
-        """Tell whether dwiatlas wrote a file. A copy that has lost its manifest cannot show it."""
+    def wrote(self, path: Path) -> bool:
+        """Tell whether dwiatlas wrote a file. A copy that has lost its manifest cannot show it.
+
+        :meta private:
+        """
         return not self._written or path.relative_to(self.folder).as_posix() in self._written
+
+    def _has(self, path: Path) -> bool:
+        """Tell whether a file that not every atlas has is there, or should be."""
+        return path.exists() or path.relative_to(self.folder).as_posix() in self._written
 
     def _template_folder_files(self) -> tuple[Path, ...]:
         found = self.names.template_folder.glob("tpl-*")
@@ -293,10 +321,16 @@ class AtlasScan:
         maps: dict[str, Path] = {}
         for name, path in self.atlas.names.stored_scan_maps(self.id):
             # An SH image is named like a map.
-            is_volume = self.atlas._wrote(path) and not read_header(path)[1]
+            is_volume = self.atlas.wrote(path) and not read_header(path)[1]
             if is_volume and (other := maps.setdefault(name, path)) != path:
                 raise InputError(f"{path}: both it and {other.name} would be {name!r}")
         return maps
+
+    @property
+    def fixels(self) -> dict[str, Path]:
+        """The scan's "fd", "log_fc" and "fdc" at the template's fixels, if it has them."""
+        paths = {name: self.atlas.folder / FIXELS / name / f"{self}.mif" for name in MEASURES}
+        return {name: path for name, path in paths.items() if is_listed(path)}
 
     @property
     def foreign_maps(self) -> list[Path]:
@@ -305,13 +339,23 @@ class AtlasScan:
         :meta private:
         """
         named = self.atlas.names.stored_scan_maps(self.id)
-        return [path for _, path in named if not self.atlas._wrote(path)]
+        return [path for _, path in named if not self.atlas.wrote(path)]
 
     @property
     def responses(self) -> dict[str, Path]:
         """The response functions that the scan was fitted with, for "wm", "gm" and "csf"."""
         paths = {t: self.atlas.names.scan_response_path(self.id, t) for t in ("wm", "gm", "csf")}
         return {tissue: path for tissue, path in paths.items() if is_listed(path)}
+
+    @property
+    def lost_responses(self) -> list[Path]:
+        """The files of the responses that the scan was fitted with, and that are gone.
+
+        :meta private:
+        """
+        atlas, tissues = self.atlas, ("wm", "csf", "gm") if self.atlas._written else ("wm", "csf")
+        paths = [atlas.names.scan_response_path(self.id, tissue) for tissue in tissues]
+        return [path for path in paths if atlas.wrote(path) and not is_listed(path)]
 
     @property
     def covariates(self) -> dict[str, float | str | None]:

@@ -1,7 +1,7 @@
 """The model that a harmonised atlas stores, for `add` to apply to later scans."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -106,19 +106,29 @@ class Model:
         InputError
             Unless it is like exactly one batch.
         """
-        spelt = {plain_name(name): text for name, text in covariates.items()}
-        origin = Origin.of(row, {name: spelt.get(plain_name(name)) for name in self.by}, self.by)
-        like = [any(map(origin.is_like, origins)) for origins in self.batches.values()]
-        if sum(like) == 1:
-            return like.index(True)
-        place = origin.site or origin.scanner or "an unknown site"
-        advice = f"Give its {' and '.join(self.by)} with --covariates. " * (not origin.site)
-        raise InputError(
-            f"{row['scan']} is of {place}, with {origin.protocol}. That is "
-            f"{'like several' if any(like) else 'none'} of the harmonised atlas's batches: "
-            f"{first_few(self.batches, separator='; ')}. {advice if self.by else ''}For a new "
-            "batch, build an atlas with its scans and harmonise that"
-        )
+        advice = "For a new batch, build an atlas with its scans and harmonise that"
+        return batch_among(self.batches, self.by, row, covariates, advice)
+
+
+def batch_among(
+    batches: Mapping[str, Sequence[Origin]],
+    by: Sequence[str],
+    row: Mapping[str, Any],
+    covariates: Mapping[str, str],
+    advice: str,
+) -> int:
+    """Do as `Model.batch_of` does for any stored `batches`. The error ends with the `advice`."""
+    spelt = {plain_name(name): text for name, text in covariates.items()}
+    origin = Origin.of(row, {name: spelt.get(plain_name(name)) for name in by}, by)
+    like = [any(map(origin.is_like, origins)) for origins in batches.values()]
+    if sum(like) == 1:
+        return like.index(True)
+    how_many = "like several" if any(like) else "none"
+    hint = f"Give its {' and '.join(by)} with --covariates. " if by and not origin.site else ""
+    raise InputError(
+        f"{row['scan']} is of {origin.described}. That is {how_many} of the atlas's batches: "
+        f"{first_few(batches, separator='; ')}. {hint}{advice}"
+    )
 
 
 def write_effects(root: Path, measure: str, effects: Effects) -> None:

@@ -15,17 +15,20 @@ from dwiatlas.atlas.manifest import Manifest
 from dwiatlas.atlas.names import FIXELS, AtlasNames
 from dwiatlas.atlas.provenance import recorded_causes
 from dwiatlas.atlas.rebuilding import earlier_settings
-from dwiatlas.atlas.template import StoredTemplate
 from dwiatlas.cohort.covariates import Covariates, of_atlas, overlaid
 from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.loading import flattened
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError, first_few
-from dwiatlas.io.digests import content_digest
 from dwiatlas.io.records import ScanRecord
 
 SUMMARIES = ".dwiatlas-scans"
 """The hidden subfolder that holds each added scan's `Summary`."""
+
+_FREE_SETTINGS = (
+    "outputs.further_maps", "fixels.columns", "fixels.session_order", "covariates.", "recon.sh_",
+    "inputs.correct_axes", "inputs.keep_flagged", "template.skip_failed",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -122,11 +125,17 @@ class KeptScans:
         return overlaid(*(of_atlas(source, self.scans) for source in sources))
 
     def conflicts(
-        self, atlas: StoredTemplate, settings: Settings, scans: Sequence[Scan], redone: set[str]
+        self,
+        same_template: bool,
+        norms: str | None,
+        settings: Settings,
+        scans: Sequence[Scan],
+        redone: set[str],
     ) -> Iterator[str]:
         """Yield each reason why they cannot stay beside these scans, for `Update.require_no_loss`.
 
-        `redone` holds the subjects of which the run replaces or deletes an earlier scan.
+        `norms` is as in `Rerun`. `redone` holds the subjects of which the run replaces or deletes
+        an earlier scan.
         """
         if not self.scans:
             return
@@ -137,16 +146,18 @@ class KeptScans:
             if subject in redone or counts[subject] > 1:
                 yield f"replace the own template of {subject}; give all of its scans together"
         lost = f"delete the results of {first_few(self.scans)}, since"
-        copy, earlier = self.folder.joinpath(*atlas.image.parts[-3:]), earlier_settings(self.folder)
-        if not copy.is_file() or content_digest(copy) != content_digest(atlas.image):
-            yield f"{lost} they were added to another template; give them again"
+        earlier = earlier_settings(self.folder)
         if not earlier or not all(map(_is_readable, self._summary_paths)):
             yield f"{lost} another release added them, or a file is missing; give them again"
             return
+        if not same_template:
+            yield f"{lost} they were added to another template; give them again"
+        elif any(own.record.comparison.get("norms") != norms for own in self.summaries().values()):
+            yield f"{lost} they were compared with other norms; give them again"
         old, new = (dict(flattened(each.model_dump())) for each in (earlier, settings))
-        shared = {key for key in old if key.startswith("outputs.")} - {"outputs.further_maps"}
-        for key in sorted({*shared, "fixels.threshold"}):
-            if old[key] != new[key]:
+        # The recipe is among them, since one image as the template does not bring its own.
+        for key in sorted(old.keys() & new.keys()):
+            if old[key] != new[key] and not key.startswith(_FREE_SETTINGS):
                 yield f"{lost} they have {key}={json.dumps(old[key])}; give that again"
 
     @property

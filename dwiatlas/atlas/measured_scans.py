@@ -57,6 +57,8 @@ class MeasuredScans:
         return found
 
     def _add(self, atlas: Atlas, replaced: Collection[str], table: Path | None) -> None:
+        if atlas.is_reference:
+            return
         template, lack = stored_directory(atlas.folder), "The designs in fixels/ lack the atlas's"
         if not template or not (atlas.folder / FIXELS / METHOD).is_file():
             cause = "an older release measured them" if template else "it has no fixels"

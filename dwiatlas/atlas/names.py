@@ -23,9 +23,14 @@ CONFIG = "config.toml"
 DESCRIPTION = "dataset_description.json"
 DESIGNS = "designs"
 EXPORTS = "exports"
+FINDINGS = "findings.tsv"
 FIXELS = "fixels"
+NORMS = "norms"
+PROFILES = "profiles.tsv"
 PROVENANCE = "provenance.json"
 QC = "qc.tsv"
+REFERENCE = "reference.json"
+REGIONS = "regions.tsv"
 REPORT = "report.html"
 
 HARMONISATION = "harmonisation"
@@ -265,6 +270,16 @@ def sharp_path(path: Path) -> Path:
     return path.with_name(f"{entities}_desc-sharp_{suffix}")
 
 
+def z_path(path: Path) -> Path:
+    """Return the path of the z scores of a scan's map, or of its measure at the fixels."""
+    if path.suffix == ".mif":
+        return path.with_stem(f"{path.stem}_desc-z")
+    # A name has one `desc`, so the map's own joins its parameter.
+    return path.with_name(
+        re.sub(rf"(_param-{LABEL})(?:_desc-({LABEL}))?", r"\1\2_desc-z", path.name)
+    )
+
+
 def standard_warp_names(template: str) -> list[str]:
     """Return the names of the warps that `measure` writes for a template with this label.
 
@@ -278,9 +293,9 @@ def standard_warp_names(template: str) -> list[str]:
     ]
 
 
-def region_file_names(template: str) -> list[str]:
-    """Return the names of `measure`'s table, its labels on the template, and their names."""
-    return ["regions.tsv", f"tpl-{template}_dseg.nii.gz", f"tpl-{template}_dseg.tsv"]
+def segmentation_names(template: str) -> list[str]:
+    """Return the names of the files of `measure` with the labels on the template, and theirs."""
+    return [f"tpl-{template}_dseg.nii.gz", f"tpl-{template}_dseg.tsv"]
 
 
 def _entities(**values: str | None) -> str:

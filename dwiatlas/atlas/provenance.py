@@ -25,9 +25,10 @@ CALL_KEYS = "Command", "WorkingDirectory", "Inputs"
 """The entries that can differ between two runs that give the same atlas."""
 
 _PATH_ARGUMENTS = (
-    "source", "atlas", "config", "gradients", "start", "pose", "grid", "responses", "covariates",
+    "source", "atlas", "reference", "config", "gradients", "start", "pose", "grid", "responses",
+    "covariates",
 )  # fmt: skip
-_OTHER_PATHS = "out", "work_dir", "standard", "labels", "names"
+_OTHER_PATHS = "out", "work_dir", "standard", "labels", "names", "tracts"
 _command_line: ContextVar[Sequence[str]] = ContextVar("command_line", default=())
 
 

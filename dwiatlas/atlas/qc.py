@@ -13,7 +13,7 @@ from dwiatlas.io.tables import MISSING, is_missing, read_table, write_table
 
 _TEXT = {
     "scan", "subject", "session", "given_subject", "given_session", "protocol", "wrong_axes",
-    "suspect_at", "flags", "mended", "left_out", "scanner", "batch",
+    "suspect_at", "flags", "mended", "left_out", "scanner", "batch", "contrasts",
 }  # fmt: skip
 _COUNTS = {"directions", "sh_order", "folded_voxels", "retried", "outlier"}
 # Later commands compute with these, so they are stored in full.
@@ -31,7 +31,7 @@ _STRUCTURAL = (
     "lesion_ml", "session_agreement", "rotation_deg", "jacobian_min", "jacobian_max", "distortion",
     "folded_voxels", "displacement_mm", "inverse_error_mm", "coverage", "correlation", "outlier",
     "flags", "weight", "retried", "stretch", "best_correlation", "mended", "left_out",
-    "scanner", "batch",
+    "scanner", "batch", "contrasts",
 )  # fmt: skip
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.A | re.I)
 

@@ -36,6 +36,8 @@ class Rerun:
         For `add`, the template that the scans are added to.
     config : Path, optional
         The file that the settings were read from. It may be the folder's own, once edited.
+    norms : str, optional
+        For `compare`, the digest of the norms.
     """
 
     folder: Path
@@ -46,6 +48,7 @@ class Rerun:
     replace: bool
     atlas: StoredTemplate | None = None
     config: Location | None = None
+    norms: str | None = None
 
     @cached_property
     def kept(self) -> KeptScans:
@@ -72,7 +75,9 @@ class Rerun:
         ]
         if self.atlas:
             redone = {scan.id.subject_name for scan in set(self._earlier) - set(kept.scans)}
-            losses += kept.conflicts(self.atlas, settings, self.scans, redone)
+            before = self._manifest.sources.get("atlas")
+            is_same = before is not None and before.fingerprint == sources["atlas"].fingerprint
+            losses += kept.conflicts(is_same, self.norms, settings, self.scans, redone)
         update.require_no_loss(folder, losses)
         return update
 

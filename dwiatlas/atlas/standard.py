@@ -62,7 +62,7 @@ def read_contrasts(atlas: Atlas) -> Image:
         name: np.nan_to_num(read_on_grid(path, grid, stored.image)) for name, path in named.items()
     }
     known = maps.pop("coverage") > 0
-    if stored.modality:
+    if stored.modality or stored.is_fa:
         first = data
     else:
         maps |= {"order 0": dense(data[..., 0]), "order 2": np.linalg.norm(data[..., 1:6], axis=-1)}

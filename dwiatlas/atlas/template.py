@@ -37,6 +37,8 @@ class StoredTemplate:
         Every file of the template in its atlas folder.
     modality : str, optional
         As in `Scan`, if the template is a scalar image.
+    is_fa : bool
+        Whether `image` holds only the FA or the tensors of a diffusion template.
     """
 
     image: Path
@@ -45,6 +47,7 @@ class StoredTemplate:
     maps: dict[str, Path] = field(default_factory=dict)
     folder_files: tuple[Path, ...] = ()
     modality: str | None = None
+    is_fa: bool = False
 
     @property
     def files(self) -> list[Path]:
@@ -52,9 +55,9 @@ class StoredTemplate:
         return list(self.folder_files or [self.image])
 
     @property
-    def atlas_folder(self) -> Path:
-        """The atlas folder that it lies in, unless it is a lone image."""
-        return self.image.parents[2]
+    def atlas_folder(self) -> Path | None:
+        """The atlas folder that it lies in; None for a lone image."""
+        return self.image.parents[2] if self.folder_files else None
 
     def rows(self) -> tuple[tuple[float, ...], ...]:
         """Read the series' gradient table as rows of x, y, z, b. It is empty without a series."""
@@ -62,7 +65,7 @@ class StoredTemplate:
 
     def harmonics(self) -> Image:
         """Read the SH image up to order 8, or the scalar image, with its maps and its mask."""
-        if self.modality:
+        if self.modality or self.is_fa:
             data, known, grid = read_scalar(self.image)
             with blaming(self.image):
                 mask, _ = foreground(data[..., 0], known, grid)
@@ -72,6 +75,7 @@ class StoredTemplate:
             with blaming(self.image):
                 mask = harmonics_mask(data, known, grid)
         maps = {name: read_image(path)[0] for name, path in self.maps.items()}
+        maps |= {"fa": data[..., 0]} if self.is_fa else {}
         brain = dense(mask)
         if self.mask:  # The rim, where only some scans have brain, was part of the target too.
             brain = np.maximum(dense(read_mask(self.mask, grid, self.image)), 0.2 * brain)

@@ -35,6 +35,8 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
         ("measure", _measure, "register an atlas to a standard brain, and tabulate its regions"),
         ("stratify", _stratify, "make templates by age or by group from a finished atlas"),
         ("harmonise", _harmonise, "remove the effects of sites and scanners from an atlas"),
+        ("reference", _reference, "write a template and its norms, with nothing of any one person"),
+        ("compare", _compare, "compare new scans with a reference's norms"),
         ("fit", _fit, "mask one scan, and fit its FODs or ODFs"),
         ("register", _register, "register one image to another"),
         ("apply", _apply, "resample an image through a warp"),
@@ -138,13 +140,37 @@ def _check(command: _Parser) -> None:
 
 
 def _add(command: _Parser) -> None:
-    command.add_argument("atlas", metavar="ATLAS", help="a finished atlas, which stays as it is")
+    command.add_argument(
+        "atlas", metavar="TARGET", help="an atlas, a reference, or one image of FODs, tensors or FA"
+    )
     command.add_argument("source", metavar="INPUT", help=_COHORT)
     command.add_argument("out", metavar="OUT", help="the folder for the new scans")
     _settings(command, "outputs.unoriented=true")
+    _responses(command)
     _selection(command)
     _faults(command)
     _study(command)
+
+
+def _reference(command: _Parser) -> None:
+    command.add_argument("atlas", metavar="ATLAS", help="a finished atlas, which stays as it is")
+    command.add_argument("out", metavar="OUT", help="the folder to publish")
+    command.add_argument(
+        "--where", nargs="+", action="extend", metavar="COLUMN=VALUE",
+        help="the subjects to make the norms from, such as group=control (default: all)",
+    )  # fmt: skip
+
+
+def _compare(command: _Parser) -> None:
+    command.add_argument(
+        "reference", metavar="REFERENCE", help="a folder from `dwiatlas reference`"
+    )
+    command.add_argument("source", metavar="INPUT", help=_COHORT)
+    command.add_argument("out", metavar="OUT", help="the folder for the z maps and the findings")
+    _selection(command)
+    _faults(command)
+    _skip_failed(command)
+    _running(command)
 
 
 def _measure(command: _Parser) -> None:
@@ -157,11 +183,15 @@ def _measure(command: _Parser) -> None:
         "--labels", metavar="IMAGE", help="regions in the standard's space, or else the template's"
     )
     command.add_argument(
+        "--tracts", nargs="+", action="extend", metavar="FILE",
+        help="streamlines (.tck, .trk, .trx) or probability maps, in the same space; may overlap",
+    )  # fmt: skip
+    command.add_argument(
         "--names", metavar="FILE", help="their look-up table: BIDS's, FreeSurfer's, MRIcron's..."
     )
     command.add_argument(
         "--labels-in-template", action="store_true",
-        help="declare that the labels were made for this template, and not for a standard brain",
+        help="declare that the regions were made for this template, and not for a standard brain",
     )  # fmt: skip
     command.add_argument(
         "--sides", choices=["swap", "keep"],
@@ -306,7 +336,7 @@ def _faults(command: _Parser) -> None:
 
 def _recipe(command: _Parser) -> None:
     command.add_argument(
-        "--method", help="sh, features, fbf, dsi or scalar (default: the best for the data)"
+        "--method", help="sh, features, fbf, dsi, scalar or fa (default: the best for the data)"
     )
     _preset(command)
     _settings(command, "demons.field_sigma=1")
@@ -372,10 +402,14 @@ def _study(command: _Parser) -> None:
     command.add_argument(
         "--fixels", action="store_true", help="also each scan's fibre density and cross-section"
     )
+    _skip_failed(command)
+    _running(command)
+
+
+def _skip_failed(command: _Parser) -> None:
     command.add_argument(
         "--skip-failed", action="store_true", help="go on without scans that fail, and name them"
     )
-    _running(command)
 
 
 def _running(command: _Parser) -> None:

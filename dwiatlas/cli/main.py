@@ -62,7 +62,9 @@ def _run(options: dict[str, Any], words: list[str]) -> str:
         options["settings"] = dict(map(parse_override, options["settings"]))
     if "plugin_args" in options:
         options["plugin_args"] = dict(chain(*map(_plugin_arguments, options["plugin_args"])))
-    is_local = command in ("build", "add", "demo", "harmonise") and not options.get("plugin")
+    is_local = command in ("build", "add", "compare", "demo", "harmonise") and not options.get(
+        "plugin"
+    )
     # Under `ulimit -v` the imports may not fit. Here that is one message; there, a traceback.
     is_limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
     if is_local and options.get("nprocs") != 1 and not is_limited:

@@ -61,6 +61,14 @@ def read_fixels(directory: Path, template: Path) -> Fixels:
     return fixels
 
 
+def read_fixel_data(path: Path, count: int) -> Array:
+    """Read a value for each of so many fixels, (F,), or raise `InputError`. NaN is missing."""
+    data = read_image(path)[0]
+    if data.shape != (count, 1, 1):
+        raise InputError(f"{path}: its shape is {data.shape}, and the index has {count} fixels")
+    return data.ravel()
+
+
 def _read_table(path: Path, rows: int, columns: int) -> Array:
     data = read_image(path)[0]
     if data.shape != (rows, columns, 1):

@@ -38,6 +38,8 @@ class ScanRecord:
         Its 3-D maps in the template's space by name, as paths within the atlas folder.
     anisotropy : list of float or None
         Its FA at fixed landmarks, if its subject has other scans to compare that with.
+    comparison : dict
+        From `compare`: the digest of the "norms", its "findings", and its "pictures".
     """
 
     name: str
@@ -56,6 +58,7 @@ class ScanRecord:
     qc: dict[str, Any] = field(default_factory=dict)
     maps: dict[str, str] = field(default_factory=dict)
     anisotropy: list[float] | None = None
+    comparison: dict[str, Any] = field(default_factory=dict)
 
     @property
     def modality(self) -> str | None:

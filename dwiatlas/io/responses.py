@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from dwiatlas.io import Location
 from dwiatlas.io.text import read_numbers, read_text
 from dwiatlas.recon.response import Response
 from dwiatlas.sphere.harmonics import MAX_ORDER
+
+RESPONSES = "responses"
+"""The folder in which a reference keeps them. An atlas has them beside each scan."""
 
 _STORED = re.compile(r"(.*_param-)(wm|gm|csf)_response\.txt")
 _HIGHEST_LOW_B = 100  # In s/mm^2. MRtrix3 lists b=0 as the scanner does, which may be above 0.
@@ -40,14 +44,16 @@ def response_files(given: Location | Sequence[Location], *, required: bool = Tru
     Parameters
     ----------
     given : path or sequence of path
-        The files of WM, [GM,] CSF; or an atlas folder, which gives one set for each protocol.
+        The files of WM, [GM,] CSF; or an atlas or a reference, with a set for each protocol.
     required : bool, default True
         Whether it is an error if the atlas has none.
     """
-    places = [given] if isinstance(given, str | PathLike) else given
-    paths = [Path(place).absolute() for place in places]
+    listed = [given] if isinstance(given, str | PathLike) else given
+    paths = [Path(place).absolute() for place in listed]
     if len(paths) == 1 and paths[0].is_dir():
-        whites = sorted(paths[0].glob("sub-*/**/*_param-wm_response.txt"), reverse=True)
+        places = "sub-*/**", RESPONSES
+        found = (paths[0].glob(f"{place}/*_param-wm_response.txt") for place in places)
+        whites = sorted(chain(*found), reverse=True)
         if required and not whites:
             raise InputError(f"{paths[0]}: it holds no responses; is it an atlas built with CSD?")
         distinct = sorted({read_text(path): path for path in whites}.values())

@@ -1,8 +1,11 @@
-"""Streamlines, as .tck or .trk. NiBabel gives their points in RAS+ millimetres."""
+"""Streamlines, as .tck, .trk or .trx. NiBabel gives their points in RAS+ millimetres."""
 
 import io
 import re
+import shutil
 import struct
+import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +18,10 @@ from dwiatlas.fields.grid import Grid
 from dwiatlas.io.annex import require_fetched
 
 SUFFIXES = ".tck", ".trk"
+"""The formats that are written too."""
+READABLE = *SUFFIXES, ".trx"
 
+_LARGEST_BUNDLE = 2**30  # In bytes. Only a whole brain's tractogram has more.
 _LONGEST_HEADER = 2**20
 
 
@@ -33,6 +39,24 @@ def read_tracks(path: Path) -> Any:
         raise InputError(f"{path}: the file is damaged or cut short ({error})") from None
 
 
+def read_streamlines(path: Path) -> tuple[Any, Grid | None]:
+    """Read one bundle as NiBabel's ``ArraySequence``, and the grid that its header names."""
+    require_fetched(path)
+    if path.is_file() and path.stat().st_size > _LARGEST_BUNDLE:
+        raise InputError(f"{path}: it has over 1 GB; give one tract, or fewer of its streamlines")
+    if path.suffix == ".trx":
+        return _read_trx(path)
+    tracks = read_tracks(path)
+    return tracks.streamlines, header_grid(tracks)
+
+
+def header_grid(tracks: Any) -> Grid | None:
+    """Return the grid that a .trk was tracked on. A .tck does not name one."""
+    if "dimensions" not in tracks.header or "voxel_order" not in tracks.header:
+        return None
+    return Grid(tuple(tracks.header["dimensions"].tolist()), tracks.header["voxel_to_rasmm"])
+
+
 def write_tracks(path: Path, tracks: Any, grid: Grid) -> Path:
     """Write streamlines in the format that the suffix names, and return the path.
 
@@ -47,6 +71,23 @@ def write_tracks(path: Path, tracks: Any, grid: Grid) -> Path:
         header = {key: tracks.header[key] for key in ["step_size"] if key in tracks.header}
     nib.streamlines.save(tracks.tractogram, path, header=header)
     return path
+
+
+def _read_trx(path: Path) -> tuple[Any, Grid]:
+    from trx.trx_file_memmap import load  # It is slow to import.
+
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            # The library maps a file for writing, so it gets a copy.
+            file = load(str(shutil.copyfile(path, Path(folder, "copy.trx"))))
+            lines, header = file.streamlines.copy(), file.header
+            lines._data = np.array(lines._data, np.float32)  # They are often in half precision.
+            file.close()
+        return lines, Grid(tuple(header["DIMENSIONS"].tolist()), header["VOXEL_TO_RASMM"])
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, IndexError) as error:
+        raise InputError(f"{path}: the file is damaged or cut short ({error})") from None
 
 
 def _as_float32(path: Path) -> io.BytesIO | None:

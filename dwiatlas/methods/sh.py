@@ -42,7 +42,7 @@ class HarmonicMethod(Method):
     """
 
     name = "sh"
-    samplings = PRECOMPUTED, SHELLS
+    samplings: ClassVar[tuple[str, ...]] = PRECOMPUTED, SHELLS
     preference = 1
     can_sharpen = True
     takes_harmonics = True

@@ -4,10 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from dwiatlas.metrics.cohort_flags import DEVIATIONS, spreads, standing_out, stretched
-from dwiatlas.metrics.flags import Flag, Limit, Row, fault
+from dwiatlas.metrics.cohort_flags import DEVIATIONS, standing_out, stretched
+from dwiatlas.metrics.flags import RAW_LIMITS, Flag, Limit, Row, fault
+from dwiatlas.metrics.usual import Usual, spreads
 
 _OUTLIER_RATIO = 0.7  # An outlier has under this fraction of the usual correlation.
 _LEAST_LESION = 0.002  # As a fraction of the brain's volume: about 3 ml in an adult.
@@ -30,25 +29,29 @@ ALIGNED_LIMITS = _ROTATION, _SESSION
 """The limits on the measures that need the scans to be registered."""
 
 
-def flags_when_aligned(rows: Sequence[Row], reference: Sequence[Row] = ()) -> dict[str, list[Flag]]:
+def usual_in(rows: Sequence[Row]) -> Usual:
+    """Summarise an atlas's rows of `qc.tsv`, as far as added scans are judged by them."""
+    limits = *RAW_LIMITS, *ALIGNED_LIMITS
+    return Usual.of(rows, ["correlation", *(limit.column for limit in limits)])
+
+
+def flags_when_aligned(
+    rows: Sequence[Row], reference: Usual | None = None
+) -> dict[str, list[Flag]]:
     """Return the further flags of each scan, by its name.
 
     Parameters
     ----------
     rows : sequence of mappings
         Each scan's measures and its row of `qc.tsv`.
-    reference : sequence of mappings
-        The rows of `qc.tsv` of an atlas that the scans are added to.
+    reference : Usual, optional
+        That of an atlas that the scans are added to.
     """
     flags: dict[str, list[Flag]] = {row["scan"]: [] for row in rows}
     by_subject = defaultdict(list)
     for row in rows:
         by_subject[row["subject"]].append(row)
-    usual = {
-        column: float(np.median([row[column] for row in compared]))
-        for column in ("correlation", "best_correlation")
-        if (compared := [row for row in reference or rows if row.get(column) is not None])
-    }
+    usual = (reference or Usual.of(rows, ())).medians
     for own in by_subject.values():
         for row, flag in _faults_of_subject(own, usual):
             flags[row["scan"]].append(flag)
@@ -106,9 +109,9 @@ def _unmasked_lesions(rows: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
 
 
 def _outliers(
-    rows: Sequence[Row], reference: Sequence[Row], usual: float
+    rows: Sequence[Row], reference: Usual | None, usual: float
 ) -> Iterator[tuple[Row, Flag]]:
-    spread = spreads([*rows, *reference], "correlation")
+    spread = spreads(rows, reference, "correlation")
     for row in rows:
         typical, deviation = spread.get(row["protocol"], (usual, 1.0))
         if row["correlation"] < max(_OUTLIER_RATIO * usual, typical - DEVIATIONS * deviation):

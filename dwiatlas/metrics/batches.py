@@ -39,6 +39,11 @@ class Origin:
         site = " / ".join(str(covariates[c]) for c in columns if covariates.get(c) not in _MISSING)
         return cls(site, "" if site else row.get("scanner") or "", row.get("protocol") or "")
 
+    @property
+    def described(self) -> str:
+        """Its place and its protocol, for a sentence."""
+        return f"{self.site or self.scanner or 'an unknown site'}, with {self.protocol}"
+
     def is_like(self, other: "Origin") -> bool:
         """Tell whether nothing that is known of the two sets them apart."""
         if self.site or other.site:

@@ -4,7 +4,7 @@ Age and disease change a brain's size and its diffusivity too. So a difference c
 only where it has the pattern of a wrong header or a wrong gradient table, which no brain has.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -13,12 +13,12 @@ from scipy.linalg import eigvalsh
 from dwiatlas.compute.arrays import Array
 from dwiatlas.metrics.flags import RAW_LIMITS, Flag, Limit, Row, fault, flags_alone, has_fault
 from dwiatlas.metrics.protocols import protocols_of
+from dwiatlas.metrics.usual import Usual, spreads
 from dwiatlas.sphere.qspace import same_shell
 
 DEVIATIONS = 5.0
 """So many robust standard deviations from the median are not chance."""
 
-_FEWEST_FOR_SPREAD = 8  # Fewer scans of a protocol say too little about its spread.
 _SAME_SIGNATURE = 4e-5  # Rounding a copy to integers changes its signature by less than this.
 
 # A brain's volume over the usual one. A newborn's is under a third of an adult's, and a preterm
@@ -36,15 +36,15 @@ _CLEAR_OF_NOISE = 1.7  # Noise alone has a mean of 1.25 of its standard deviatio
 _STRETCHED, _MISSHAPEN = 1.55, 1.2
 
 
-def flags_in_cohort(rows: Sequence[Row], reference: Sequence[Row] = ()) -> dict[str, list[Flag]]:
+def flags_in_cohort(rows: Sequence[Row], reference: Usual | None = None) -> dict[str, list[Flag]]:
     """Return all that is amiss in each scan, as far as that shows before registration.
 
     Parameters
     ----------
     rows : sequence of mappings
         Each scan's measures, with what `protocols_of` needs. One that is absent is not judged.
-    reference : sequence of mappings
-        The rows of `qc.tsv` of an atlas that the scans are added to.
+    reference : Usual, optional
+        That of an atlas that the scans are added to.
 
     Returns
     -------
@@ -64,7 +64,7 @@ def flags_in_cohort(rows: Sequence[Row], reference: Sequence[Row] = ()) -> dict[
 
 def atypical_scans(rows: Sequence[Row]) -> set[str]:
     """Name the scans whose tissue responses would not suit the others, such as a newborn's."""
-    ratios = _ratios(rows, (), "white_md").items()
+    ratios = _ratios(rows, None, "white_md").items()
     odd = {scan for scan, ratio in ratios if _factor(ratio) > _ODD_DIFFUSIVITY}
     return odd | {row["scan"] for row in rows if row.get("saturated_percent", 0) > 0.1}
 
@@ -85,11 +85,11 @@ def originals(rows: Sequence[Row]) -> dict[str, str]:
 
 
 def standing_out(
-    rows: Sequence[Row], reference: Sequence[Row], limits: Iterable[Limit]
+    rows: Sequence[Row], reference: Usual | None, limits: Iterable[Limit]
 ) -> Iterator[tuple[Row, Flag]]:
     """Warn of each measure that is no fault, but is notable and far from its protocol's."""
     for limit in limits:
-        spread = spreads([*rows, *reference], limit.column)
+        spread = spreads(rows, reference, limit.column)
         for row in rows:
             is_notable = limit.exceeded(row, limit.notable) and not limit.exceeded(
                 row, limit.always
@@ -101,22 +101,6 @@ def standing_out(
                     yield row, Flag(limit.flag, text)
 
 
-def spreads(rows: Sequence[Row], column: str) -> dict[str, tuple[float, float]]:
-    """Return a measure's median and robust s.d. for each protocol that has enough scans."""
-    by_protocol = defaultdict(list)
-    for row in rows:
-        if row.get(column) is not None and "protocol" in row:
-            by_protocol[row["protocol"]].append(row[column])
-    found = {}
-    for protocol, values in by_protocol.items():
-        if len(values) >= _FEWEST_FOR_SPREAD:
-            usual = float(np.median(values))
-            # Without a floor, scans that are nearly alike would make any difference stand out.
-            deviation = max(1.4826 * np.median(np.abs(np.subtract(values, usual))), 0.04 * usual)
-            found[protocol] = usual, float(deviation)
-    return found
-
-
 def usual_values(values: Array) -> Array:
     """Return what to compare each of `values`, (N, ...), with: their median.
 
@@ -125,18 +109,18 @@ def usual_values(values: Array) -> Array:
     return values[::-1] if len(values) == 2 else np.broadcast_to(np.median(values, 0), values.shape)
 
 
-def _notable(rows: Sequence[Row], reference: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
+def _notable(rows: Sequence[Row], reference: Usual | None) -> Iterator[tuple[Row, Flag]]:
     return standing_out(rows, reference, RAW_LIMITS)
 
 
-def _twins(rows: Sequence[Row], _reference: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
+def _twins(rows: Sequence[Row], _reference: Usual | None) -> Iterator[tuple[Row, Flag]]:
     original = originals(rows)
     for row in rows:
         if twin := original.get(row["scan"]):
             yield row, fault("twin", f"it holds the same image as {twin}. Check the files.")
 
 
-def _wrong_sizes(rows: Sequence[Row], reference: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
+def _wrong_sizes(rows: Sequence[Row], reference: Usual | None) -> Iterator[tuple[Row, Flag]]:
     sizes, diffusivities = (_ratios(rows, reference, key) for key in ("brain_ml", "white_md"))
     for row in rows:
         size = sizes.get(row["scan"], 1.0)
@@ -149,7 +133,7 @@ def _wrong_sizes(rows: Sequence[Row], reference: Sequence[Row]) -> Iterator[tupl
             yield row, Flag("size", text, "fault" if _factor(size) > _WRONG_SIZE else "warning")
 
 
-def _wrong_shapes(rows: Sequence[Row], _reference: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
+def _wrong_shapes(rows: Sequence[Row], _reference: Usual | None) -> Iterator[tuple[Row, Flag]]:
     """Find the structural images that are stretched. They have no fibres to show that."""
     if not (whole := [row for row in rows if row.get("moments")]):
         return
@@ -171,7 +155,7 @@ def stretched(factor: float) -> Flag:
     return fault("spacing", f"{text} Check the voxel sizes in its header.")
 
 
-def _cut_short(rows: Sequence[Row], _reference: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
+def _cut_short(rows: Sequence[Row], _reference: Usual | None) -> Iterator[tuple[Row, Flag]]:
     """Find the series that stop within a shell of the usual protocol, and lack much of it."""
     series = [row for row in rows if row.get("direction_spread") is not None]
     if not series:
@@ -191,7 +175,7 @@ def _cut_short(rows: Sequence[Row], _reference: Sequence[Row]) -> Iterator[tuple
             yield row, fault("directions", f"{text}, as when a scan was stopped early.")
 
 
-def _wrong_b_values(rows: Sequence[Row], reference: Sequence[Row]) -> Iterator[tuple[Row, Flag]]:
+def _wrong_b_values(rows: Sequence[Row], reference: Usual | None) -> Iterator[tuple[Row, Flag]]:
     tissue, fluid, sizes, weightings = (
         _ratios(rows, reference, key) for key in ("white_md", "fluid_md", "brain_ml", "tensor_b")
     )
@@ -229,11 +213,13 @@ def _factor(ratio: float) -> float:
     return max(ratio, 1 / ratio)
 
 
-def _ratios(rows: Sequence[Row], reference: Sequence[Row], column: str) -> dict[str, float]:
+def _ratios(rows: Sequence[Row], reference: Usual | None, column: str) -> dict[str, float]:
     """Give each scan that has the measure the ratio of its value to the usual one."""
-    judged, stored = ([r for r in group if (r.get(column) or 0) > 0] for group in (rows, reference))
-    if not judged or (reference and not stored):
+    judged = [row for row in rows if (row.get(column) or 0) > 0]
+    stored = reference.medians if reference else {}
+    # An atlas of an older format has only some measures, and those alone would mislead.
+    if not judged or ("brain_ml" in stored and not stored.get(column)):
         return {}
     logs = np.log([row[column] for row in judged])
-    usual = np.median(np.log([row[column] for row in stored])) if stored else usual_values(logs)
+    usual = np.log(stored[column]) if column in stored else usual_values(logs)
     return dict(zip((row["scan"] for row in judged), np.exp(logs - usual).tolist(), strict=True))

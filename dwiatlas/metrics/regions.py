@@ -1,18 +1,34 @@
-"""Labelled regions as partial volumes of a template's voxels, and a scan's figures in each."""
+"""Regions and tracts as partial volumes of a template's voxels, and a scan's figures in each."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid, moved
+from dwiatlas.fields.image import Image
 from dwiatlas.fields.warp import Warp
 
 _SAMPLES_PER_LABEL_VOXEL = 2  # Along each axis, so that no labelled voxel falls between samples.
 _MOST_SAMPLES = 8  # Along each axis of a template's voxel.
 _POINTS_AT_ONCE = 500_000
+
+
+class Rows(NamedTuple):
+    """Some rows of the matrices of `Regions`, with a column for every voxel of the grid."""
+
+    shares: sparse.csr_array
+    samples: sparse.csr_array
+    fixels: sparse.csr_array
+
+    @classmethod
+    def of_shares(cls, shares: sparse.csr_array, counts: Array) -> Self:
+        """Make the rows of regions. `counts` holds each voxel's number of fixels."""
+        return cls(shares, sparse.csr_array(shares.shape), _at_fixels(shares, counts.ravel()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +45,25 @@ class Regions:
         The flat indices of the voxels that any region reaches.
     shares : sparse (R, N) array
         From 0 to 1. The row of a region that missed the grid is empty.
+    samples : sparse (R, N) array
+        For streamlines, each voxel's weight in their means. Any other region's row is empty.
+    fixels : sparse (R, F) array
+        The weight of each of the template's fixels, if it has any.
     """
 
     grid: Grid
     labels: Array
     voxels: Array
     shares: sparse.csr_array
+    samples: sparse.csr_array
+    fixels: sparse.csr_array
+
+    @classmethod
+    def of_rows(cls, grid: Grid, parts: Sequence[Rows]) -> Self:
+        """Put rows together, and number them."""
+        shares, samples, fixels = (sparse.vstack(each, "csr") for each in zip(*parts, strict=True))
+        voxels, labels = np.union1d(shares.indices, samples.indices), np.arange(shares.shape[0])
+        return cls(grid, labels, voxels, shares[:, voxels], samples[:, voxels], fixels)
 
     @classmethod
     def of(cls, labels: Array, grid: Grid, warp: Warp) -> Self:
@@ -64,7 +93,14 @@ class Regions:
         counts = sparse.hstack(blocks, format="csc")
         reached = np.flatnonzero(np.diff(counts.indptr))
         shares = sparse.csr_array(counts[:, reached] / len(offsets))
-        return cls(warp.grid, present, near[reached], shares)
+        empty = sparse.csr_array(shares.shape)
+        return cls(warp.grid, present, near[reached], shares, empty, empty[:, :0])
+
+    def with_fixels(self, counts: Array) -> Self:
+        """Give each fixel its voxel's shares. `counts`, (X, Y, Z), holds their numbers."""
+        parts = self.shares.data, self.voxels[self.shares.indices], self.shares.indptr
+        shares = sparse.csr_array(parts, (len(self.labels), prod(self.grid.shape)))
+        return replace(self, fixels=_at_fixels(shares, counts.ravel()))
 
     @property
     def volumes(self) -> Array:
@@ -83,15 +119,29 @@ class Regions:
         """Return the values of an (X, Y, Z) array at `voxels`, as float64."""
         return volume.reshape(-1)[self.voxels].astype(float)
 
-    def means(self, values: Array, weights: Array) -> Array:
-        """Average values at `voxels` over each region: sum(s w v) / sum(s w), for the shares s.
+    def means(self, values: Array, weights: Array, determinants: Array | float = 1.0) -> Array:
+        """Average values at `voxels` over each region: sum(s w v) / sum(s w).
 
+        For streamlines s is their `samples`, and otherwise the `shares` times the `determinants`.
         Values that are not finite are left out. A region with no weight left gets NaN.
         """
         finite = np.isfinite(values)
-        weights = np.where(finite, weights, 0)
+        sums = np.column_stack([np.where(finite, values, 0), finite]) * weights[:, None]
+        is_sampled = np.diff(self.samples.indptr)[:, None] > 0
+        by_volume = self.shares @ (sums * np.reshape(determinants, (-1, 1)))
         with np.errstate(invalid="ignore"):
-            return self.shares @ (weights * np.where(finite, values, 0)) / (self.shares @ weights)
+            return np.asarray(np.divide(*np.where(is_sampled, self.samples @ sums, by_volume).T))
+
+    def offsets(self, template: Image) -> Array:
+        """Return how far each region's centre lies to the right of the brain's, in brain radii."""
+        x = self.picked(self.grid.positions()[..., 0]) - template.centre()[0]
+        return self.means(x, np.ones_like(x)) / template.radius()
+
+    def fixel_means(self, values: Array) -> Array:
+        """Average values at the fixels, (F,), over each region, as `means` does."""
+        finite = np.isfinite(values)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.fixels @ np.where(finite, values, 0) / (self.fixels @ finite))
 
     def sizes(self, determinants: Array, valid: Array) -> tuple[Array, Array]:
         """Measure each region in a scan.
@@ -110,7 +160,7 @@ class Regions:
         coverages : (R,) array
             The share of that volume with data. NaN for a region that missed the grid.
         """
-        coverages = self.means(valid, determinants)
+        coverages = self.means(valid, np.ones_like(determinants), determinants)
         volumes = self.shares @ determinants * self.grid.voxel_size**3
         return np.where(coverages > 0, volumes, np.nan), coverages
 
@@ -119,6 +169,10 @@ def nearest_values(values: Array, grid: Grid, points: Array) -> Array:
     """Read an (X, Y, Z) array at the voxels nearest to world points (..., 3), even far ones."""
     voxels = np.floor(moved(grid.to_voxels, points) + 0.5).astype(int)
     return values.reshape(-1)[np.ravel_multi_index(np.moveaxis(voxels, -1, 0), grid.shape, "clip")]
+
+
+def _at_fixels(shares: sparse.csr_array, counts: Array) -> sparse.csr_array:
+    return shares[:, np.repeat(np.arange(len(counts)), counts)]
 
 
 def _offsets(warp: Warp, labelled: Grid) -> Array:

@@ -20,8 +20,10 @@ from dwiatlas.io.labels import MOST_LABELS, read_labels
 MOST_OUTSIDE = 0.1
 """The share of the labelled voxels that may lie outside the brain and its margin."""
 
+MOST_POINTS = 50_000
+"""So many points are enough to show where regions lie."""
+
 _MARGIN = 0.05  # In brain radii. Labels of the cortex reach a little beyond a tight mask.
-_MOST_POINTS = 50_000
 # In a T1 stored as bytes, a tenth of all neighbours are equal. In a parcellation, most are.
 _MANY_VALUES, _LEAST_EQUAL = 50, 0.3
 # The corners of MNI152's field of view, and a tolerance that covers FSL's and MNI's grids, in mm.
@@ -42,12 +44,15 @@ class Labels:
         The grid of the image.
     rival : Grid or None
         The grid of the qform, if that is a mirror image of the sform, which gives `grid`.
+    noun : str
+        What messages call the regions.
     """
 
     path: Path
     values: Array
     grid: Grid
     rival: Grid | None = None
+    noun: str = "labels"
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -61,6 +66,11 @@ class Labels:
         if (count := len(labels.present)) > MOST_LABELS:
             raise InputError(f"{path}: it has {count:,} labels, past the limit of {MOST_LABELS:,}")
         return labels
+
+    @property
+    def subject(self) -> str:
+        """The start of a message about the regions."""
+        return f"{self.path}: the {self.noun}"
 
     @cached_property
     def present(self) -> list[int]:
@@ -81,10 +91,8 @@ class Labels:
         They are placed by `grid`, or by default by their own.
         """
         voxels = np.argwhere(self.values)
-        points = moved((grid or self.grid).affine, voxels[:: 1 + len(voxels) // _MOST_POINTS])
-        near = dilated(brain.mask, brain.grid, max(_MARGIN * brain.radius(), *brain.grid.spacing))
-        hits = inside(brain.grid, points) & (sample(dense(near), brain.grid, points) > 0.5)
-        return 1 - float(hits.mean())
+        points = moved((grid or self.grid).affine, voxels[:: 1 + len(voxels) // MOST_POINTS])
+        return share_outside(points, brain)
 
     def header_warnings(self, brain: Image) -> list[str]:
         """Return a warning if the sform and the qform are mirror images, and the qform is stray.
@@ -108,6 +116,13 @@ class Labels:
         ranks = np.searchsorted(self.present, self.values[labelled])
         x = np.bincount(ranks, self.grid.positions_of(labelled)[:, 0]) / np.bincount(ranks)
         return dict(zip(self.present, (x - brain.centre()[0]) / brain.radius(), strict=True))
+
+
+def share_outside(points: Array, brain: Image) -> float:
+    """Return the share of world points, (N, 3), that lie outside a brain and its margin."""
+    near = dilated(brain.mask, brain.grid, max(_MARGIN * brain.radius(), *brain.grid.spacing))
+    hits = inside(brain.grid, points) & (sample(dense(near), brain.grid, points) > 0.5)
+    return 1 - float(hits.mean())
 
 
 def has_mni_view(grid: Grid) -> bool:

@@ -83,11 +83,18 @@ class Planes:
                 rgb[within & ~ndimage.binary_erosion(within)] = hue
         return encoded(rgb)
 
-    def signed(self, volume: Array, mask: Array, limit: float) -> str:
-        """Draw a volume within a mask: red at `limit`, white at 0, and blue at its opposite."""
-        values = np.clip(self._sliced(volume) / limit, -1, 1)[..., None]
+    def signed(self, volume: Array, mask: Array, limit: float, around: Array | None = None) -> str:
+        """Draw a volume within a mask: red at `limit`, white at 0, and blue at its opposite.
+
+        Beyond the mask is black, or else the volume `around` in dim grey.
+        """
+        within = self._sliced(mask)
+        # Where the mask fades out, the values must not fade with it.
+        values = np.clip(self._sliced(volume * mask) / within.clip(0.5) / limit, -1, 1)[..., None]
         rgb = 1 - np.where(values > 0, values * [0.25, 0.9, 0.9], -values * [0.9, 0.65, 0.25])
-        return encoded(rgb * (self._sliced(mask) > 0.5)[..., None])
+        grey = np.zeros_like(within) if around is None else self._sliced(around)
+        grey = 0.6 * np.minimum(grey / _white_point(grey), 1)
+        return encoded(np.where((within > 0.5)[..., None], rgb, grey[..., None]))
 
     def _sliced(self, volume: Array) -> Array:
         values = sample(volume, self._grid, self._points)

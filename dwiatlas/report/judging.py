@@ -14,14 +14,15 @@ from dwiatlas.io.records import ScanRecord
 from dwiatlas.metrics.agreement import session_agreements
 from dwiatlas.metrics.aligned_flags import flags_when_aligned
 from dwiatlas.metrics.cohort_flags import flags_in_cohort, usual_values
-from dwiatlas.metrics.flags import Flag, Row, described
+from dwiatlas.metrics.flags import Flag, described
 from dwiatlas.metrics.protocols import protocols_of
+from dwiatlas.metrics.usual import Usual
 from dwiatlas.report.quality import RAW_COLUMNS
 from dwiatlas.report.verdicts import LeftOut
 
 
 def judged(
-    records: Sequence[ScanRecord], reference: Sequence[Row]
+    records: Sequence[ScanRecord], reference: Usual | None
 ) -> tuple[list[dict[str, Any]], dict[str, list[Flag]]]:
     """Complete each scan's row, and flag its faults.
 
@@ -29,8 +30,8 @@ def judged(
     ----------
     records : sequence of ScanRecord
         Each scan's, once it has been scored.
-    reference : sequence of mappings
-        The rows of the atlas that the scans are added to, if they are.
+    reference : Usual or None
+        That of the atlas that the scans are added to, if they are.
 
     Returns
     -------

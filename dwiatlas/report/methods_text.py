@@ -4,10 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dwiatlas import __version__
+from dwiatlas.atlas.reference import Norms
 from dwiatlas.configs.settings import Settings
 from dwiatlas.methods import Method, method_for
+from dwiatlas.norms.design import Design
+from dwiatlas.norms.findings import FEWEST_FOR_P
 
 _REFERENCES = {
+    "Crawford and Garthwaite 2006": (
+        "Crawford JR, Garthwaite PH. Comparing patients' predicted test scores from a regression "
+        "equation with their obtained scores: a significance test and point estimate of "
+        "abnormality with accompanying confidence limits. Neuropsychology 20, 259-271"
+    ),
     "Gorgolewski et al. 2011": (
         "Gorgolewski K, Burns CD, Madison C, Clark D, Halchenko YO, Waskom ML, Ghosh SS. Nipype: a "
         "flexible, lightweight and extensible neuroimaging data processing framework in Python. "
@@ -32,6 +40,7 @@ def methods_text(
     rounds: int,
     voxel_size: float,
     modality: str | None = None,
+    norms: Norms | None = None,
 ) -> tuple[str, list[str]]:
     """Describe how an atlas was made.
 
@@ -47,6 +56,8 @@ def methods_text(
         The template's voxel size, in mm.
     modality : str, optional
         The BIDS suffix of a structural atlas's scans, such as "T1w".
+    norms : Norms, optional
+        Those that the scans were compared with.
 
     Returns
     -------
@@ -111,6 +122,7 @@ def methods_text(
             "fixels, and each scan's fibre density and cross-section were measured at those of the "
             "template (Raffelt et al. 2017)."
         )
+    sentences += _comparison(norms.design) if norms else []
     text = " ".join(sentences)
     works = sorted({**_REFERENCES, **method.references}.items())
     return text, [_reference(work, details) for work, details in works if work in text]
@@ -119,6 +131,20 @@ def methods_text(
 def _reference(work: str, details: str) -> str:
     """Format one reference. No full stop follows a DOI, since readers would copy it too."""
     return f"{work}. {details}" if "doi:" in details else f"{work}. {details}."
+
+
+def _comparison(design: Design) -> list[str]:
+    """Return the sentences on how each scan was compared with the norms."""
+    allowing = f", allowing for {', '.join(design.terms)}" if design.terms else ""
+    scores = (
+        f"Each measure was scored against {design.subjects} controls{allowing}, by Student's t for "
+        "a single case (Crawford and Garthwaite 2006), and converted to z."
+    )
+    ranks = (
+        "The mass of each cluster was ranked among the controls' largest over all measures, each "
+        "control being left out in turn, for a family-wise error rate of 5%."
+    )
+    return [scores, ranks] if design.subjects >= FEWEST_FOR_P else [scores]
 
 
 def _preparation(method: Method, qc: Sequence[Mapping[str, Any]], order: int) -> list[str]:

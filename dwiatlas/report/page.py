@@ -14,6 +14,7 @@ from dwiatlas import __version__
 from dwiatlas.configs.loading import to_toml
 from dwiatlas.configs.settings import Settings
 from dwiatlas.report.distributions import BINS, distributions
+from dwiatlas.report.findings import Z_LIMIT
 from dwiatlas.report.methods_text import methods_text
 
 _COLUMNS = (
@@ -58,6 +59,8 @@ def render(summary: Mapping[str, Any], settings: Settings) -> str:
         - "warnings" and "notes" are lists of sentences about the whole study.
         - "batches" holds each `Batch`.
         - "designs", if there are any, holds a `design_summary` of each.
+        - "norms", for `compare`, holds the `Norms`; "has_p" whether they can give a p; and
+          "comparisons" each scan's `ScanRecord.comparison`.
     settings : Settings
         The settings that ran.
 
@@ -69,13 +72,19 @@ def render(summary: Mapping[str, Any], settings: Settings) -> str:
     script = (files(__package__) / "page.js").read_text("utf-8")
     modality = summary.get("modality")
     paragraph, references = methods_text(
-        settings, summary["qc"], len(summary["changes"]), summary["voxel_size"], modality
+        settings,
+        summary["qc"],
+        len(summary["changes"]),
+        summary["voxel_size"],
+        modality,
+        summary.get("norms"),
     )
     return page_template("page.html").render(
-        {"designs": (), **summary, "modality": modality},
+        {"designs": (), "norms": None, **summary, "modality": modality},
         columns=_STRUCTURAL_COLUMNS if modality else _COLUMNS,
         distributions=distributions(summary["qc"], [each.name for each in summary["batches"]]),
         bins=BINS,
+        z_limit=Z_LIMIT,
         protocols=dict(Counter(row["protocol"] for row in summary["qc"]).most_common()),
         paragraph=paragraph,
         references=references,

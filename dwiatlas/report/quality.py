@@ -81,6 +81,7 @@ def scan_figures(
         "sh_order": order_of(image.oriented.shape[3]),
         "gain": record.gain,
         "wrong_axes": record.wrong_axes,
+        "contrasts": ",".join(sorted(scan.contrasts)) or None,
         **{column: record.measures.get(column) for column in RAW_COLUMNS},
         "rotation_deg": float(np.degrees(Rotation.from_matrix(left @ right).magnitude())),
         "stretch": warp.affine[:3, :3].tolist(),  # `judged` compares it with the others'.

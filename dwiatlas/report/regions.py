@@ -17,6 +17,7 @@ from dwiatlas.prepare.labels import Labels
 from dwiatlas.registration.standard import Match
 from dwiatlas.report.figures import encoded, near_brain
 from dwiatlas.report.page import page_template
+from dwiatlas.report.tracts import profile_charts
 
 _PIXELS = 260
 _HALF_WIDTH = 1.4  # Half the width of a slice, in brain radii.
@@ -63,6 +64,7 @@ def render(
     pictures: Mapping[str, Any],
     table: RegionTable | None,
     warnings: Sequence[str],
+    groups: Sequence[str | None] = (),
 ) -> str:
     """Render the report from the Jinja template ``regions.html``.
 
@@ -73,11 +75,14 @@ def render(
     inputs : mapping
         The names of the files that were given, by argument.
     pictures : mapping
-        From `standard_pictures` and `label_pictures`, if there was a standard or labels.
+        From `standard_pictures` and `label_pictures`, if there was a standard or labels; and under
+        "tracts", each tract's picture.
     table : RegionTable or None
         The measurements, if there were labels.
     warnings : sequence of str
         The warnings to show at the top.
+    groups : sequence of str or None
+        Each scan's group, for the profiles.
 
     Returns
     -------
@@ -91,7 +96,8 @@ def render(
         pictures=pictures,
         table=table,
         charts={measure: _chart(table, at) for at, measure in enumerate(shown) if table},
-        colours=_colours(list(table.names)) if table else {},
+        hues=_colours(list(table.names)) if table else {},
+        profiles=profile_charts(table, groups) if table and table.profiles else None,
         warnings=warnings,
         version=__version__,
     )

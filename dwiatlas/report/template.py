@@ -32,16 +32,17 @@ def round_picture(features: Image) -> str:
 def template_summary(template: Image, mean: Image) -> dict[str, Any]:
     """Give the page the template's size and pictures.
 
-    `template` is its SH or scalar image with the maps "coverage" and "variability". `mean` is the
-    image that the scans were compared with.
+    `template` is its SH or scalar image with the maps "coverage" and, if that is known,
+    "variability". `mean` is the image that the scans were compared with.
     """
     planes = Planes(template.grid, template.mask, FIGURE_PIXELS)
     pictures = {
         "thumbnail": picture_of(mean, Planes(mean.grid, mean.mask, THUMBNAIL_PIXELS)),
         "colour": picture_of(template, planes),
         "coverage": planes.grey(template.scalars["coverage"], template.brain),
-        "variability": planes.grey(template.scalars["variability"]),
     }
+    if "variability" in template.scalars:
+        pictures["variability"] = planes.grey(template.scalars["variability"])
     grid, place = template.grid, {}
     if not is_scalar(template):
         pictures["glyphs"] = glyph_picture(template, centre := crossing(template))

@@ -10,6 +10,7 @@ from dwiatlas.errors import InputError, first_few
 from dwiatlas.io.tables import MISSING
 from dwiatlas.metrics.cohort_flags import flags_in_cohort, originals
 from dwiatlas.metrics.flags import Flag, Row, described, has_fault
+from dwiatlas.metrics.usual import Usual
 
 _MOST_LEFT_OUT = 0.25
 
@@ -57,15 +58,15 @@ class Screening:
     ----------
     keep_flagged : bool
         Whether it keeps them all.
-    reference : sequence of mappings
-        The rows of `qc.tsv` of the atlas that the scans are added to, if they are.
+    reference : Usual or None
+        That of the atlas that the scans are added to, if they are.
     earlier : sequence of LeftOut or None
         The scans that an earlier run of the study found faulty, and that this one lacks. With None
         the study cannot be run again, so a fault that shows after registration ends it.
     """
 
     keep_flagged: bool = False
-    reference: Sequence[Row] = ()
+    reference: Usual | None = None
     earlier: Sequence[LeftOut] | None = None
 
     def left_out(self, rows: Sequence[Row], total: int) -> list[LeftOut]:

@@ -16,7 +16,7 @@ from dwiatlas.compute.arrays import Array
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 from dwiatlas.io.compact import load_grid, save_arrays
-from dwiatlas.metrics.regions import Regions
+from dwiatlas.metrics.regions import Regions, Rows
 from dwiatlas.template.stratum_image import Parts
 from dwiatlas.template.stratum_shape import Shape
 
@@ -54,7 +54,11 @@ class AtlasFiles:
 
 def save_regions(path: Path, regions: Regions) -> str:
     """Write regions with their partial volumes."""
-    arrays = {name: getattr(regions.shares, name) for name in _SPARSE_PARTS}
+    arrays = {
+        f"{matrix}.{part}": getattr(getattr(regions, matrix), part)
+        for matrix in Rows._fields
+        for part in (*_SPARSE_PARTS, "shape")
+    }
     arrays |= {"labels": regions.labels, "voxels": regions.voxels}
     return save_arrays(path, _of_grid(regions.grid) | arrays)
 
@@ -62,10 +66,14 @@ def save_regions(path: Path, regions: Regions) -> str:
 def load_regions(path: str) -> Regions:
     """Read what `save_regions` wrote."""
     with np.load(path) as file:
-        labels, voxels = file["labels"], file["voxels"]
-        parts = tuple(file[name] for name in _SPARSE_PARTS)
-    shares = sparse.csr_array(parts, shape=(len(labels), len(voxels)))
-    return Regions(load_grid(path), labels, voxels, shares)
+        matrices = [
+            sparse.csr_array(
+                tuple(file[f"{name}.{part}"] for part in _SPARSE_PARTS),
+                tuple(file[f"{name}.shape"]),
+            )
+            for name in Rows._fields
+        ]
+        return Regions(load_grid(path), file["labels"], file["voxels"], *matrices)
 
 
 def save_reference(path: Path, mean: Image, region: Array) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from dwiatlas.io.gradients import fsl_axes, write_dwi
 from dwiatlas.io.harmonics import read_harmonics
 from dwiatlas.io.images import read_grid, read_header, read_image, storage_of, write_image
 from dwiatlas.io.labels import whole_numbers
-from dwiatlas.io.tracks import read_tracks, write_tracks
+from dwiatlas.io.tracks import header_grid, read_tracks, write_tracks
 from dwiatlas.io.transforms import regridded_warp
 from dwiatlas.methods import method_for
 from dwiatlas.methods.sh import HarmonicMethod
@@ -178,7 +177,7 @@ def warp_tracks(out: Path, path: Path, chain: Chain) -> Outputs:
     first, last = transforms[0], transforms[-1]
     if first.warp and not first.inverse:  # Trackers ignore a header's unit.
         points *= first.warp.grid.unit
-    warnings = chain.warnings(Data(path, _header_grid(tracks), points), transforms)
+    warnings = chain.warnings(Data(path, header_grid(tracks), points), transforms)
     for each in transforms:
         if each.warp and not each.inverse and each is not first:
             points *= each.warp.grid.unit
@@ -258,10 +257,3 @@ def _grid_after(last: Transform, points: Array) -> Grid:
     if last.inverse:
         return last.warp.grid
     return Grid.around(last.warp.positions()[last.defined], last.warp.grid.voxel_size, 0)
-
-
-def _header_grid(tracks: Any) -> Grid | None:
-    """Return the grid that a .trk was tracked on. A .tck does not name one."""
-    if "dimensions" not in tracks.header or "voxel_order" not in tracks.header:
-        return None
-    return Grid(tuple(tracks.header["dimensions"].tolist()), tracks.header["voxel_to_rasmm"])

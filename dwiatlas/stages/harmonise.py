@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from dwiatlas.atlas.derivatives import Derivatives
 from dwiatlas.atlas.design import observations, write_design, write_map_designs
-from dwiatlas.atlas.fixels import stored_directory
+from dwiatlas.atlas.fixels import stored_fixels
 from dwiatlas.atlas.folder import Atlas
 from dwiatlas.atlas.harmonisation import REGION, Model, Placing, write_effects
 from dwiatlas.atlas.names import BUILD_REPORT, DESIGNS, FIXELS, HARMONISATION, QC, REPORT
@@ -34,7 +34,6 @@ from dwiatlas.fixels.model import Observation
 from dwiatlas.harmonisation.model import Contrasts, Effects
 from dwiatlas.harmonisation.shrinkage import Places
 from dwiatlas.io import compact
-from dwiatlas.io.fixels import read_fixels
 from dwiatlas.io.images import read_image, write_image
 from dwiatlas.io.records import ScanRecord
 from dwiatlas.io.tables import read_table
@@ -231,9 +230,9 @@ def _region(mean: Image) -> Array:
 def _places(atlas: Atlas, mean: Image) -> tuple[Places, Places | None]:
     """Return the voxels of the `_region`, and the fixels if there are any."""
     at_voxels = Places(mean.grid, np.flatnonzero(_region(mean)), mean.radius())
-    if not (directory := stored_directory(atlas.folder)):
+    if not (fixels := stored_fixels(atlas)):
         return at_voxels, None
-    counts = read_fixels(directory, atlas.template).counts.ravel()
+    counts = fixels.counts.ravel()
     return at_voxels, replace(at_voxels, voxels=np.repeat(np.arange(len(counts)), counts))
 
 

@@ -1,30 +1,42 @@
 """The inputs of `dwiatlas measure`, read and checked against each other before any work."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
 from dwiatlas.atlas.folder import Atlas
-from dwiatlas.atlas.names import PROVENANCE, REPORT, region_file_names, standard_warp_names
-from dwiatlas.atlas.provenance import recorded_inputs
+from dwiatlas.atlas.names import (
+    PROFILES,
+    PROVENANCE,
+    REGIONS,
+    REPORT,
+    segmentation_names,
+    standard_warp_names,
+)
 from dwiatlas.atlas.standard import read_contrasts, read_standard
 from dwiatlas.cohort.covariates import of_atlas
 from dwiatlas.cohort.further_maps import with_maps
 from dwiatlas.cohort.identifying import shareable, withheld_warnings
 from dwiatlas.errors import InputError, blaming, first_few
 from dwiatlas.fields.image import Image
-from dwiatlas.fields.interpolation import inside
-from dwiatlas.io.images import read_header, storage_of
+from dwiatlas.io.images import read_header, stem_of, storage_of
 from dwiatlas.io.lookup import read_names
 from dwiatlas.prepare.checks import require_one_scale
-from dwiatlas.prepare.labels import MOST_OUTSIDE, Labels, has_mni_view, named_space
+from dwiatlas.prepare.labels import Labels, has_mni_view, named_space
 from dwiatlas.prepare.sides import names_by_side
-from dwiatlas.stages.measure import MeasuredFiles, TableLayout, map_columns
-
-_LEAST_IN_VIEW = 0.8  # Labels that were made for a brain have this much of it in their view.
-_BETTER_FIT = 0.01
-_USE_STANDARD = "if they belong to a standard brain, give that as --standard"
+from dwiatlas.prepare.tracts import MOST_TRACTS, ProbabilityMaps, Streamlines, holds_streamlines
+from dwiatlas.stages.measure import MeasuredFiles, map_columns
+from dwiatlas.stages.measure_results import TableLayout
+from dwiatlas.stages.measure_spaces import (
+    check_in_standard,
+    check_in_template,
+    is_named_for,
+    require_in_brain,
+    require_no_other_space,
+)
+from dwiatlas.stages.tracts import TractFile
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +54,9 @@ class MeasureInputs:
     warnings : list of str
         Doubts about the inputs, and what the table will lack.
     layout : TableLayout or None
-        That of the table, if there are labels.
+        That of the table, if there are labels or tracts.
     scans : dict of MeasuredFiles
-        Each scan's files, by its name. It is empty without labels.
+        Each scan's files, by its name. It is empty without a table.
     """
 
     atlas: Atlas
@@ -62,31 +74,40 @@ class MeasureInputs:
         maps: Sequence[str] = (),
         sides: str | None = None,
         labels_in_template: bool = False,
+        tracts: Sequence[Path] = (),
     ) -> Self:
         """Read and check everything but the scans' voxels, or raise `InputError`.
 
-        The last three arguments are as in `measure`.
+        The last four arguments are as in `measure`.
         """
         atlas, standard, labels = Atlas(folder), given.get("standard"), given.get("labels")
         template, brain, warnings = read_contrasts(atlas), None, []
         if standard:
-            require_one_scale([atlas.names.template_image(), standard])
+            require_one_scale([atlas.template_files.image, standard])
             brain = read_standard(standard, template)
             warnings += [f"{standard}: {doubt}." for doubt in [storage_of(standard).doubt] if doubt]
         voxels = brain.brain.size if brain else 0
-        if not labels:
+        if not labels and not tracts:
             return cls(atlas, given, voxels, warnings)
-        regions = Labels.read(labels)
-        warnings += regions.header_warnings(brain or template)
-        if brain and standard:
-            warnings += _in_standard(regions, brain, standard, template, atlas.names.space)
-        else:
-            warnings += _in_template(regions, template, atlas, labels_in_template)
-        named, about_names = _names_of(regions, given.get("names"))
-        # Another standard may lie in any pose, so its sides are known only once it is registered.
-        if not brain or has_mni_view(brain.grid):
-            with blaming(labels):
-                names_by_side(named, regions.offsets(brain or template), sides)
+        if not atlas.scans:
+            raise InputError(f"{folder}: a reference has no scans; measure the output of `add`")
+        named, outer = dict[int, str](), (brain, standard) if brain and standard else None
+        if labels:
+            regions = Labels.read(labels)
+            warnings += regions.header_warnings(brain or template)
+            if outer:
+                warnings += check_in_standard(regions, *outer, template, atlas.names.space)
+            else:
+                warnings += check_in_template(regions, template, atlas, labels_in_template)
+            named, about_names = _names_of(regions, given.get("names"))
+            # Another standard may lie in any pose, so its sides are known only once it is
+            # registered.
+            if not brain or has_mni_view(brain.grid):
+                with blaming(labels):
+                    names_by_side(named, regions.offsets(brain or template), sides)
+            warnings, voxels = warnings + about_names, max(voxels, regions.values.size)
+        table = None if labels else given.get("names")
+        files, names, doubts = _tracts_of(tracts, table, atlas, template, outer, labels_in_template)
         further = _further_maps(atlas, maps)
         scans = {
             str(scan): MeasuredFiles.of(scan, template.grid, further[str(scan)], _map_names(maps))
@@ -97,16 +118,22 @@ class MeasureInputs:
         batches = atlas.batches(covariates)
         quality = {s.name: (batches[s.name], ",".join(s.flags) or None) for s in atlas.scans}
         columns = map_columns(scans.values())
-        layout = TableLayout(list(scans), named, columns, covariates, quality, sides)
-        warnings += about_names + withheld_warnings(withheld) + _gaps(atlas, scans, layout.maps)
-        return cls(atlas, given, max(voxels, regions.values.size), warnings, layout, scans)
+        layout = TableLayout(
+            list(scans), _with_tracts(named, names), columns, covariates, quality, sides, files,
+            has_fixels=any(own.fixels for own in scans.values()),
+        )  # fmt: skip
+        warnings += doubts + withheld_warnings(withheld) + _gaps(atlas, scans, layout.maps)
+        return cls(atlas, given, voxels, warnings, layout, scans)
 
     @property
     def output_names(self) -> list[str]:
         """The names of the files that `measure` will write."""
         names, space = [REPORT, PROVENANCE], self.atlas.names.space
         names += standard_warp_names(space) if "standard" in self.given else []
-        return names + (region_file_names(space) if self.layout else [])
+        names += segmentation_names(space) if "labels" in self.given else []
+        if self.layout:
+            names += [REGIONS, PROFILES] if self.layout.profiled else [REGIONS]
+        return names
 
     def with_copy(self, argument: str, copy: Path) -> Self:
         """Return the same inputs, with a copy in place of the file of one argument."""
@@ -114,79 +141,61 @@ class MeasureInputs:
         return replace(self, given=self.given | {argument: copy}, warnings=warnings)
 
 
-def _in_standard(
-    labels: Labels, standard: Image, path: Path, template: Image, space: str
-) -> list[str]:
-    """Refuse labels that are not in the standard's space, and return a warning if in doubt.
+def _tracts_of(
+    paths: Sequence[Path],
+    table: Path | None,
+    atlas: Atlas,
+    template: Image,
+    standard: tuple[Image, Path] | None,
+    declared: bool,
+) -> tuple[list[TractFile], list[str], list[str]]:
+    """Check the files of tracts. Return them, every tract's name, and any warnings.
 
-    `space` is the template's label.
+    A `table` names the volumes of the only 4-D image. `declared` is ``--labels-in-template``.
     """
-    if (
-        named_space(labels.path) == space != named_space(path)
-        and labels.lies_on(template.grid)
-        and not labels.lies_on(standard.grid)
-    ):
+    files, names, warnings = [], list[str](), []
+    for path in paths:
+        outer = None if is_named_for(path, atlas) else standard
+        if holds_streamlines(path):
+            tract, own = Streamlines.read(path), [path.stem]
+            if not outer and not declared:
+                require_no_other_space(tract, template, atlas.names.space)
+            require_in_brain(tract, *((outer[0], "standard") if outer else (template, "template")))
+        else:
+            maps = ProbabilityMaps.read(path)
+            if outer:
+                warnings += check_in_standard(maps.likely, *outer, template, atlas.names.space)
+            else:
+                warnings += check_in_template(maps.likely, template, atlas, declared)
+            own = _volume_names(path, len(maps.scales), table)
+        files.append(TractFile(path, len(own), in_standard=bool(outer)))
+        names += own
+        if len(names) > MOST_TRACTS:
+            raise InputError(f"{path}: with it, there are over {MOST_TRACTS:,} tracts")
+    if table and sum(each.count > 1 for each in files) != 1:
+        raise InputError(f"{table}: --names needs --labels, or one 4-D image among the tracts")
+    return files, names, warnings
+
+
+def _volume_names(path: Path, count: int, table: Path | None) -> list[str]:
+    numbers = range(1, count + 1)
+    if count == 1 or not table:
+        return [stem_of(path) + f"-{number}" * (count > 1) for number in numbers]
+    known = read_names(table, numbers)
+    if unnamed := [number for number in numbers if number not in known]:
         raise InputError(
-            f"{labels.path}: by their name and their grid the labels are in the template's space; "
-            "leave out --standard"
+            f"{table}: it has no name for the volumes {first_few(unnamed)} of {path}, which are "
+            "counted from 1"
         )
-    outside = labels.outside(standard)
-    # A template that was built with --grid may have the very grid of a standard's labels.
-    doubtful = labels.lies_on(template.grid) and not labels.lies_on(standard.grid)
-    advice = "they are on the template's grid; if they are in its space, leave out --standard"
-    if outside > MOST_OUTSIDE or (doubtful and outside > labels.outside(template) + _BETTER_FIT):
-        raise InputError(
-            f"{labels.path}: the labels are not in the standard's space, since {outside:.0%} of "
-            f"them lie outside the brain of {path}" + (f"; {advice}" if doubtful else "")
-        )
-    if doubtful:
-        return [f"{labels.path}: the labels are taken to be in the standard's space, but {advice}."]
-    if (in_view := _in_view(labels, standard)) < _LEAST_IN_VIEW:
-        return [
-            f"{labels.path}: its field of view holds only {in_view:.0%} of the brain of {path}. "
-            "Check that the labels were made for that brain."
-        ]
-    return []
+    return [known[number] for number in numbers]
 
 
-def _in_template(labels: Labels, template: Image, atlas: Atlas, declared: bool) -> list[str]:
-    """Refuse labels that are not in the template's space, and return a warning if in doubt."""
-    if (outside := labels.outside(template)) > MOST_OUTSIDE:
-        raise InputError(
-            f"{labels.path}: the labels are not in the template's space, since {outside:.0%} of "
-            f"them lie outside its brain; {_USE_STANDARD}"
-        )
-    named, on_grid = named_space(labels.path), labels.lies_on(template.grid)
-    if declared or (on_grid and _is_made_for(labels.path, atlas)):
-        return []
-    posed_by = sorted({"pose", "grid", "start"} & recorded_inputs(atlas.folder).keys())
-    if has_mni_view(labels.grid):
-        cause = "have the field of view of MNI152, and the template was not warped to that brain"
-    elif named not in (None, atlas.names.space):
-        cause = f"are named for the space '{named}', and the template's is '{atlas.names.space}'"
-    elif posed_by and ("grid" in posed_by or not on_grid):
-        cause = f"may be a standard's, and --{posed_by[0]} did not warp the template to that brain"
-    elif posed_by or not on_grid:
-        doubt = f"--{posed_by[0]} did not warp it" if posed_by else "they are not on its grid"
-        return [
-            f"{labels.path}: the labels are taken to be in the template's space, but {doubt}; "
-            f"{_USE_STANDARD}."
-        ]
-    else:
-        return []
-    raise InputError(
-        f"{labels.path}: the labels {cause}; {_USE_STANDARD}, and if they were made for this "
-        "template, say so with --labels-in-template"
-    )
-
-
-def _is_made_for(path: Path, atlas: Atlas) -> bool:
-    """Tell whether a file is the template's own, or is named for its space.
-
-    A template that was named for a standard shares that name with the standard's own labels.
-    """
-    is_named = named_space(path) == atlas.names.space and not atlas.names.space.startswith("MNI")
-    return is_named or path.resolve() == atlas.mask.resolve()
+def _with_tracts(labelled: dict[int, str], tracts: Sequence[str]) -> dict[int, str]:
+    """Number the tracts on from the highest label, and refuse any whose name is taken."""
+    counts = Counter([*set(labelled.values()), *tracts])
+    if twice := [name for name in tracts if counts[name] > 1]:
+        raise InputError(f"two regions or tracts would be named {twice[0]!r}; rename a file")
+    return labelled | dict(enumerate(tracts, max(labelled, default=0) + 1))
 
 
 def _map_names(patterns: Sequence[str]) -> list[str]:
@@ -214,10 +223,6 @@ def _further_maps(atlas: Atlas, patterns: Sequence[str]) -> dict[str, dict[str, 
                     "and `measure` will warp it"
                 )
     return found
-
-
-def _in_view(labels: Labels, brain: Image) -> float:
-    return float(inside(labels.grid, brain.grid.positions_of(brain.mask)).mean())
 
 
 def _names_of(labels: Labels, path: Path | None) -> tuple[dict[int, str], list[str]]:

@@ -54,7 +54,8 @@ def import_template(
     )
     average = plain_mean(settings, lambda: [(target, 1.0)], image.grid)
     mean = replace(method.warp(image, in_place), scalars={}) if method.table else shown
-    record = TemplateRecord(whole=True, amplitude=typical_amplitude(shown))
+    amplitude = None if stored.is_fa else typical_amplitude(shown)
+    record = TemplateRecord(whole=True, amplitude=amplitude)
     return (_copied(stored, folder / STAGING) if copy else {}) | {
         "template": compact.save_average(folder / "template", average, TemplateRecord(whole)),
         "mean": compact.save_image(folder / "mean", mean, record),

@@ -11,8 +11,9 @@ import numpy as np
 
 from dwiatlas.atlas.derivatives import Derivatives
 from dwiatlas.atlas.design import observations, write_map_designs
-from dwiatlas.atlas.names import DESIGNS, QC, REPORT
+from dwiatlas.atlas.names import DESIGNS, FINDINGS, QC, REPORT
 from dwiatlas.atlas.publish import STAGING
+from dwiatlas.atlas.reference import Norms
 from dwiatlas.cohort.covariates import Covariates, write_covariates
 from dwiatlas.cohort.identifying import withheld_warnings
 from dwiatlas.configs.settings import Settings
@@ -22,9 +23,11 @@ from dwiatlas.fields.volume import Volume
 from dwiatlas.fixels.design import designs as make_designs
 from dwiatlas.io import compact
 from dwiatlas.io.records import ScanRecord
+from dwiatlas.io.tables import write_table
 from dwiatlas.methods import method_for
 from dwiatlas.metrics.batches import batches_of, origins_of
-from dwiatlas.report import page, verdicts
+from dwiatlas.norms.findings import FEWEST_FOR_P
+from dwiatlas.report import findings, page, verdicts
 from dwiatlas.report.batches import Batches
 from dwiatlas.report.fixels import design_summary
 from dwiatlas.report.judging import judged, left_out_row
@@ -59,10 +62,13 @@ def write_report(
     input_warnings: Sequence[str] = (),
     fixel_warnings: Sequence[str] = (),
     designs: Sequence[Mapping[str, Any]] = (),
+    remarks: Sequence[str] = (),
+    norms: Norms | None = None,
 ) -> Outputs:
     """Write `report.html`, `qc.tsv`, `participants.tsv`, `config.toml` and `provenance.json`.
 
-    A new atlas also gets the designs for its maps, if its study has anything to test.
+    A new atlas also gets the designs for its maps, if its study has anything to test. Scans that
+    were compared with norms get `findings.tsv`.
 
     Parameters
     ----------
@@ -86,7 +92,7 @@ def write_report(
         Each round's title and template, and how far each non-linear round moved the warps.
     added_before
         The scans of an earlier `add` to the same folder, which that run has judged.
-    site_columns
+    site_columns, remarks, norms
         As in `Study`.
     withheld
         The covariates that were not copied, since they can identify a person.
@@ -131,7 +137,7 @@ def write_report(
     modality, shells = records[0].modality, method.table.shell_bvals()[1:] if method.table else []
     # Its warnings about single scans are all of shells and SH.
     general += cohort_warnings([] if modality else qc, shells, changes, settings)
-    general += [*batches.warnings, *withheld_warnings(withheld)]
+    general += [*remarks, *batches.warnings, *withheld_warnings(withheld)]
     notes = unprocessed_notes(sum(record.unprocessed for record in records), len(records))
     notes += [
         f"The stage '{stage}' was replaced by {name}. The methods paragraph and config.toml "
@@ -163,6 +169,12 @@ def write_report(
 
     recorded = settings.with_table(given_table)
     out = Derivatives(folder / STAGING, recorded, modality)
+    if norms:
+        compared = {record.name: record.comparison for record in records}
+        has_p = norms.design.subjects >= FEWEST_FOR_P
+        summary |= {"norms": norms, "has_p": has_p, "comparisons": compared}
+        found = ({"scan": s} | each for s, own in compared.items() for each in own["findings"])
+        write_table(out.root / FINDINGS, found, findings.COLUMNS)
     rows = [*qc, *(left_out_row(each, seen.get(each.scan)) for each in absent)]
     out.study(sorted(rows, key=lambda row: row["scan"]), page.render(summary, recorded))
     write_covariates(out.root, {record.name: covariates.get(record.name, {}) for record in records})

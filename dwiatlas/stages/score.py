@@ -14,6 +14,7 @@ from dwiatlas.fields.warp import Warp
 from dwiatlas.io import compact
 from dwiatlas.io.records import ScanRecord, TemplateRecord
 from dwiatlas.methods import method_for
+from dwiatlas.methods.fa import fa_image
 from dwiatlas.metrics.agreement import anisotropy_at, best_correlation, landmarks
 from dwiatlas.metrics.orientations import rms_error
 from dwiatlas.metrics.scalar import local_correlation
@@ -66,6 +67,8 @@ def score_scan(folder: Path, settings: Settings, warped: str, mean: str) -> Outp
     qc["rescaled_by"] = gain
     qc["coverage"] = float(image.known[template.mask].mean())
     shown = method.harmonics(image)
+    if is_scalar(template) and not is_scalar(shown):  # The template is an image of FA.
+        shown, template = fa_image(shown), fa_image(template)
     if is_scalar(shown):
         both = shown.mask & template.mask
         best = best_correlation(shown.oriented[both], template.oriented[both], both)

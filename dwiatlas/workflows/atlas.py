@@ -6,22 +6,29 @@ from pathlib import Path
 
 from nipype.pipeline.engine import Workflow
 
-from dwiatlas.atlas.folder import Atlas
 from dwiatlas.atlas.frame import Frame
 from dwiatlas.atlas.kept import KeptScans
-from dwiatlas.atlas.names import QC
 from dwiatlas.atlas.rebuilding import stated_settings
+from dwiatlas.atlas.reference import Norms
 from dwiatlas.atlas.rerun import Rerun
+from dwiatlas.atlas.target import Target
 from dwiatlas.cohort.scan import Scan
 from dwiatlas.configs.settings import Settings
 from dwiatlas.engines.fusing import JOB_SECONDS, fuse_into_jobs
-from dwiatlas.errors import InputError
 from dwiatlas.io import Location
 from dwiatlas.io.responses import response_files
+from dwiatlas.methods import method_for
 from dwiatlas.report.verdicts import LeftOut
+from dwiatlas.stages.compare import comparable_people
 from dwiatlas.workflows.graph import study_graph
 from dwiatlas.workflows.replacement import Replacement, Replacements
 from dwiatlas.workflows.study import Study
+
+_OWN_RESPONSES = (
+    "The template has no tissue responses, so the scans were fitted with their own, pooled by "
+    "protocol. Their fibre densities compare with each other's, but not with the template's. If "
+    "its makers give responses, use --responses."
+)
 
 
 def init_atlas_wf(
@@ -165,7 +172,8 @@ def init_add_wf(
     Parameters
     ----------
     atlas : path
-        The atlas folder. The scans are fitted with its responses.
+        The atlas folder or a reference, with whose responses the scans are fitted; or one image of
+        FODs, tensors or FA.
     settings : Settings, optional
         By default, the atlas's own.
     covariates : path, optional
@@ -180,7 +188,9 @@ def init_add_wf(
     -------
     nipype.Workflow
     """
-    study = _added_study(atlas, scans, scan_names, settings, covariates, excluded, warnings, faulty)
+    study = _added_study(
+        Target.read(atlas), scans, scan_names, settings, covariates, excluded, warnings, faulty
+    )
     out = _rerun(study, out_dir, settings, [], replace)
     study = dataclasses.replace(study, kept=out.kept) if out else study
     return _laid_out(study, stages, nprocs, name, out, max_jobs, job_seconds)
@@ -188,7 +198,8 @@ def init_add_wf(
 
 def init_joining_wf(
     *,
-    atlas: Location,
+    target: Target,
+    norms: Norms | None,
     scans: Sequence[Scan],
     settings: Settings,
     nprocs: int,
@@ -199,9 +210,17 @@ def init_joining_wf(
     kept: KeptScans,
     name: str = "add_wf",
 ) -> Workflow:
-    """Lay out the graph of `init_add_wf`, with tables and a report that cover `kept` scans too."""
-    study = _added_study(atlas, scans, None, settings, covariates, excluded, warnings, faulty)
-    study = dataclasses.replace(study, kept=kept)
+    """Lay out the graph of `init_add_wf`, with tables and a report that cover `kept` scans too.
+
+    With `norms`, each scan is also compared with those.
+    """
+    if kept.scans and not target.responses:  # Those of the earlier scans, so that all compare.
+        target = dataclasses.replace(target, responses=response_files(kept.folder, required=False))
+    study = _added_study(target, scans, None, settings, covariates, excluded, warnings, faulty)
+    people, lacks = comparable_people(norms, scans) if norms else ({}, [])
+    study = dataclasses.replace(
+        study, kept=kept, norms=norms, people=people, remarks=[*study.remarks, *lacks]
+    )
     return study_graph(study, replaced=Replacements(), nprocs=nprocs, name=name)
 
 
@@ -222,7 +241,7 @@ def init_partial_wf(
 
 
 def _added_study(
-    atlas: Location,
+    target: Target,
     scans: Sequence[Scan] | None,
     scan_names: Sequence[str] | None,
     settings: Settings | None,
@@ -231,15 +250,12 @@ def _added_study(
     warnings: Sequence[str],
     faulty: Sequence[LeftOut] | None,
 ) -> Study:
-    stored, frozen = Atlas(atlas), response_files(atlas, required=False)
-    if not stored.scans or any(scan.qc.get("correlation") is None for scan in stored.scans):
-        # New scans are judged by it, and only once all the work is done.
-        raise InputError(f"{stored.folder / QC}: its column 'correlation' is missing or damaged")
-    settings = settings or stored.settings
     study = Study.of(
-        scans, scan_names, settings, stored.template_files, frozen, excluded,
-        warnings=warnings, faulty=faulty,
+        scans, scan_names, settings or target.settings, target.template, target.responses, excluded,
+        warnings=warnings, faulty=faulty, usual=target.usual,
     )  # fmt: skip
+    if study.is_dwi and method_for(study.settings).needs_response and not study.responses:
+        study = dataclasses.replace(study, remarks=[_OWN_RESPONSES])
     table = Path(covariates).absolute() if covariates else None
     return dataclasses.replace(study, covariates_file=table)
 

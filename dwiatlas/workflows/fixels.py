@@ -41,7 +41,7 @@ def init_fixels_wf(
         Makes the nodes that run once.
     study
         If its target is a finished atlas with fixels, those are used, and its scans join the
-        designs.
+        designs. With norms there are no designs, since each scan is tested by itself.
     joinsource
         The node upstream that iterates over the scans.
 
@@ -84,6 +84,15 @@ def init_fixels_wf(
     )
     segment = nodes(segment_template, "segment", cost="resample", stored=stored)
     measure = nodes.for_each_of(len(study.scans))(measure_fixels, "measure", cost="resample")
+    connect(workflow, [
+        (inputnode, segment, ["template_file", "mask_file"]),
+        (inputnode, measure, ["image", "forward_warp"]),
+        (segment, measure, ["fixels"]),
+        (measure, outputnode, [("files", "scan_files")]),
+        (segment, outputnode, [("files", "template_files")]),
+    ])  # fmt: skip
+    if study.norms:
+        return workflow
     gather = bookkeeping_node(gather_coverages).joining(joinsource, "names", "coverages", "scores")
     design = nodes(
         write_designs, "design", covariates=covariates, earlier=earlier.rows,
@@ -91,14 +100,9 @@ def init_fixels_wf(
         site_columns=study.site_columns,
     )  # fmt: skip
     connect(workflow, [
-        (inputnode, segment, ["template_file", "mask_file"]),
-        (inputnode, measure, ["image", "forward_warp"]),
-        (segment, measure, ["fixels"]),
         (measure, gather, [("coverage", "coverages")]),
         (inputnode, gather, [("name", "names"), "scores"]),
         (gather, design, ["coverages", "scores", "failed"]),
-        (measure, outputnode, [("files", "scan_files")]),
-        (segment, outputnode, [("files", "template_files")]),
         (design, outputnode, [("files", "design_files"), "warnings", "designs"]),
     ])  # fmt: skip
     return workflow
@@ -123,6 +127,8 @@ def _require_fods(study: Study) -> None:
     method, scan = method_for(study.settings), study.scans[0]
     if scan.is_scalar:
         raise InputError(f"{scan.image}: fixels (--fixels) need diffusion data")
+    if not isinstance(study.target, Frame) and study.target.is_fa:
+        raise InputError(f"{study.target.image}: fixels (--fixels) need a template of FODs")
     if not method.takes_harmonics:
         raise InputError(
             f"fixels (--fixels) need each scan's FODs, which the method {method.name} does not "
@@ -172,16 +178,15 @@ def _require_sessions(study: Study) -> None:
 
 def _earlier_scans(study: Study) -> MeasuredScans:
     """Return the scans of the atlas that the study's are added to, if they are."""
-    folders = [] if isinstance(study.target, Frame) else [study.target.atlas_folder]
+    folders = [study.atlas_folder] if study.atlas_folder else []
     added = set(map(str, [*study.scans, *study.kept.scans]))
     return MeasuredScans.read(folders, added, study.covariates_file)
 
 
 def _stored_files(study: Study) -> list[Path]:
     """Check and list the fixels of the atlas that the scans are added to, if it has any."""
-    if isinstance(study.target, Frame):
+    if isinstance(study.target, Frame) or not (atlas := study.atlas_folder):
         return []
-    atlas = study.target.atlas_folder
     if (directory := stored_directory(atlas)) is None:
         return []
     threshold = load_settings(config=atlas / CONFIG).fixels.threshold

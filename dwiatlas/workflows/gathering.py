@@ -64,6 +64,7 @@ def gather_files(
     files: list,
     subject_files: list | None = None,
     fixel_files: list | None = None,
+    z_files: list | None = None,
     **named_files: list,
 ) -> Values:
     """Gather the files of the scans that are `in_atlas`, and list each kind in the `order` given.
@@ -77,9 +78,10 @@ def gather_files(
     for name, written in by_name(names, subject_files).items() if subject_files else ():
         if subject_of[name] in kept_subjects and not isinstance(written, Missing):
             gathered += written
-    for name, written in by_name(names, fixel_files).items() if fixel_files else ():
-        if name in kept and not isinstance(written, Missing):
-            gathered += written
+    for further in filter(None, (fixel_files, z_files)):
+        for name, written in by_name(names, further).items():
+            if name in kept and not isinstance(written, Missing):
+                gathered += written
     outputs: Values = {"files": gathered}
     for kind, joined in named_files.items():
         file_of = by_name(names, joined)

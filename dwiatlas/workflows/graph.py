@@ -13,6 +13,7 @@ from dwiatlas.methods import method_for
 from dwiatlas.nodes.factory import NodeFactory, bookkeeping_node
 from dwiatlas.nodes.node import StageNode
 from dwiatlas.nodes.wiring import connect, identity_node, new_workflow
+from dwiatlas.stages.lone_template import convert_template
 from dwiatlas.stages.placement import import_template
 from dwiatlas.stages.prepare import checksum_files
 from dwiatlas.stages.responses import cohort_responses
@@ -191,7 +192,12 @@ def _add_template(
         ])  # fmt: skip
     else:
         whole = replaced.need_whole_images
-        template = nodes(import_template, "atlas", stored=study.target, whole=whole, copy=True)
+        template = nodes(import_template, "atlas", whole=whole, copy=True)
+        if study.target.atlas_folder:
+            template.inputs.stored = study.target
+        else:
+            convert = nodes(convert_template, "convert", cost="resample", lone=study.target)
+            connect(workflow, [(convert, template, ["stored"])])
         connect(workflow, [(template, outputs, TEMPLATE_OUTPUTS)])
     if others := study.subjects_with(weight=False):
         unweighted = init_unweighted_wf(nodes=nodes, replaced=replaced, subjects=others)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from nipype.pipeline.engine import Node, Workflow
 
 from dwiatlas.atlas.frame import Frame
-from dwiatlas.atlas.harmonisation import Placing
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
 from dwiatlas.methods import method_for
@@ -13,6 +12,7 @@ from dwiatlas.nodes.factory import NodeFactory, bookkeeping_node
 from dwiatlas.nodes.node import StageNode
 from dwiatlas.nodes.results import Values
 from dwiatlas.nodes.wiring import connect, identity_node, new_workflow
+from dwiatlas.stages.compare import compare_scan
 from dwiatlas.stages.harmonised_scan import harmonise_added
 from dwiatlas.stages.kept import join_kept
 from dwiatlas.stages.prepare import checksum_files
@@ -96,9 +96,17 @@ def init_outputs_wf(
         covariates=covariates, replaced=replaced.names, given_table=study.given_table,
         input_warnings=study.warnings, withheld=withheld, screening=study.screening,
         added_before=list(map(str, study.kept.scans)), site_columns=study.site_columns,
+        remarks=study.remarks, norms=study.norms,
     )  # fmt: skip
     scan_files = bookkeeping_node(gather_files, order=list(map(str, study.scans))).joining(
-        joinsource, "names", "subjects", "files", "subject_files", "fixel_files", *SCAN_LISTS
+        joinsource,
+        "names",
+        "subjects",
+        "files",
+        "subject_files",
+        "fixel_files",
+        "z_files",
+        *SCAN_LISTS,
     )
     files, warnings = (bookkeeping_node(concatenate, name) for name in ("files", "warnings"))
     connect(workflow, [
@@ -114,12 +122,13 @@ def init_outputs_wf(
         atlas = inputnode
         reported = nodes(join_kept, "kept", kept=study.kept)
         connect(workflow, [(scores, reported, REPORTED), (reported, files, [("files", "kept")])])
+    scored = _add_comparing(workflow, scan_nodes, study) if study.norms else score
     connect(workflow, [
         (resample, score, ["warped"]),
         (atlas, score, ["mean"]),
         (inputnode, scores, [("name", "names"), "checksums", "unmatched"]),
         (place, scores, [("weight", "weights"), "retried"]),
-        (score, scores, ["scores"]),
+        (scored, scores, ["scores"]),
         (reported, report, REPORTED),
         (atlas, report, ["mean", "shown"]),
         (inputnode, report, ["rounds", "changes"]),
@@ -140,6 +149,12 @@ def init_outputs_wf(
         (atlas, outputnode, [("template_file", "template"), ("mask_file", "template_mask")]),
     ])  # fmt: skip
 
+    if study.norms:
+        connect(workflow, [
+            (score, scored, ["scores"]),
+            (final, scored, ["files"]),
+            (scored, scan_files, [("files", "z_files")]),
+        ])  # fmt: skip
     if others := [*study.target.files, *study.responses]:
         checksums = nodes(checksum_files, "checksums", files=others)
         connect(workflow, [(checksums, scores, [("checksums", "other_checksums")])])
@@ -161,11 +176,17 @@ def init_outputs_wf(
             (inputnode, fixels, ["name", "image"]),
             (resample, fixels, ["forward_warp"]),
             (score, fixels, ["scores"]),
-            (fixels, report, [("warnings", "fixel_warnings"), "designs"]),
             (fixels, scan_files if final is resample else final, [("scan_files", "fixel_files")]),
-            (fixels, files, ["template_files", "design_files"]),
-            (fixels, warnings, [("warnings", "statistics")]),
+            (fixels, files, ["template_files"]),
         ])  # fmt: skip
+        if not study.norms:
+            connect(workflow, [
+                (fixels, report, [("warnings", "fixel_warnings"), "designs"]),
+                (fixels, files, ["design_files"]),
+                (fixels, warnings, [("warnings", "statistics")]),
+            ])  # fmt: skip
+        elif final is resample:  # Harmonised files have the fixels' among them.
+            connect(workflow, [(fixels, scored, [("scan_files", "fixel_files")])])
     return workflow
 
 
@@ -190,7 +211,7 @@ def _add_harmonising(workflow: Workflow, scan_nodes: NodeFactory, study: Study) 
     """Take an added scan's batch effect out of its files, and return the node that does so."""
     assert study.harmonisation
     (model, placings), inputnode = study.harmonisation, workflow.get_node("inputnode")
-    pick = bookkeeping_node(_placing_of, "placing", placings=placings)
+    pick = bookkeeping_node(_own_of, "placing", by_scan=placings)
     harmonise = scan_nodes(
         harmonise_added, "harmonise", cost="warp", model=model, modality=study.scans[0].modality
     )
@@ -198,15 +219,30 @@ def _add_harmonising(workflow: Workflow, scan_nodes: NodeFactory, study: Study) 
     connect(workflow, [
         (inputnode, pick, ["name"]),
         (inputnode, harmonise, ["name"]),
-        (pick, harmonise, ["placing"]),
+        (pick, harmonise, [("own", "placing")]),
         (workflow.get_node("resample"), harmonise, ["files"]),
     ])  # fmt: skip
     return harmonise
 
 
-@bookkeeping("placing")
-def _placing_of(placings: Mapping[str, Placing], name: str) -> Values:
-    return {"placing": placings[name]}
+def _add_comparing(workflow: Workflow, scan_nodes: NodeFactory, study: Study) -> StageNode:
+    """Add the node that scores a scan against the norms, with its inputs from the `inputnode`."""
+    inputnode = workflow.get_node("inputnode")
+    pick = bookkeeping_node(_own_of, "person", by_scan=study.people)
+    compare = scan_nodes(
+        compare_scan, "compare", cost="warp", norms=study.norms, modality=study.scans[0].modality
+    )
+    connect(workflow, [
+        (inputnode, pick, ["name"]),
+        (pick, compare, [("own", "person")]),
+        (inputnode, compare, ["shown"]),
+    ])  # fmt: skip
+    return compare
+
+
+@bookkeeping("own")
+def _own_of(by_scan: Mapping[str, object], name: str) -> Values:
+    return {"own": by_scan[name]}
 
 
 def _add_sharpening(

@@ -36,7 +36,7 @@ def publish_files(
 def publish_node(nodes: NodeFactory, study: Study, rerun: Rerun) -> StageNode:
     """Make the node that publishes an embedded graph's `files`, after checking that it may."""
     out_dir, command = rerun.folder, "build" if isinstance(study.target, Frame) else "add"
-    if not isinstance(study.target, Frame) and out_dir.is_relative_to(study.target.atlas_folder):
+    if study.atlas_folder and out_dir.is_relative_to(study.atlas_folder):
         raise InputError(f"{out_dir}: it lies in the atlas, which stays as it is; choose another")
     scan_files = [file for scan in study.scans for file in scan.files]
     require_ours(out_dir, command, [*study.target.files, *study.responses, *scan_files])

@@ -10,8 +10,8 @@ from typing import Self
 from dwiatlas.atlas.frame import Frame
 from dwiatlas.atlas.harmonisation import Model, Placing, placings
 from dwiatlas.atlas.kept import KeptScans
-from dwiatlas.atlas.names import HARMONISATION, QC
-from dwiatlas.atlas.qc import read_qc
+from dwiatlas.atlas.names import HARMONISATION
+from dwiatlas.atlas.reference import Norms
 from dwiatlas.atlas.template import StoredTemplate
 from dwiatlas.cohort.covariates import Covariates, overlaid
 from dwiatlas.cohort.identifying import shareable
@@ -22,7 +22,9 @@ from dwiatlas.configs.settings import Settings
 from dwiatlas.engines.fusing import stable_hash
 from dwiatlas.errors import InputError
 from dwiatlas.methods import method_for
+from dwiatlas.metrics.usual import Usual
 from dwiatlas.nodes.costs import Costs
+from dwiatlas.norms.design import Person
 from dwiatlas.prepare.checks import (
     planned_origin,
     require_one_protocol,
@@ -61,6 +63,10 @@ class Study:
         The scans of an earlier `add` that stay in the output folder.
     screening
         The rules by which faulty scans are left out.
+    remarks
+        Warnings from the planning, which are yet to be said.
+    norms, people
+        Those of a reference that the scans are compared with; and each scan's age and sex for that.
     """
 
     scans: list[Scan]
@@ -76,6 +82,9 @@ class Study:
     covariates_file: Path | None = None
     kept: KeptScans = field(default_factory=KeptScans)
     screening: Screening = field(default_factory=Screening)
+    remarks: Sequence[str] = ()
+    norms: Norms | None = None
+    people: dict[str, Person] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -90,11 +99,12 @@ class Study:
         partial: bool = False,
         warnings: Sequence[str] = (),
         faulty: Sequence[LeftOut] | None = None,
+        usual: Usual | None = None,
     ) -> Self:
         """Check and plan a study of `scans`, or of `scan_names` whose files come later.
 
         With `partial` they are only some of a cohort, so one is enough. `faulty` is
-        `Screening.earlier`.
+        `Screening.earlier`, and `usual` its reference.
         """
         if (scans is None) == (scan_names is None):
             raise InputError("give either scans or scan_names")
@@ -129,12 +139,16 @@ class Study:
         else:
             for scan in by_name:
                 subjects[scan.id.subject_name].append(str(scan))
-        stored = [] if isinstance(target, Frame) else read_qc(target.atlas_folder / QC)
         return cls(
             list(scans), files_known, dict(subjects), settings, given_table, costs, target,
             responses, dict(excluded or {}), list(warnings),
-            screening=Screening(settings.inputs.keep_flagged, stored, faulty),
+            screening=Screening(settings.inputs.keep_flagged, usual, faulty),
         )  # fmt: skip
+
+    @property
+    def atlas_folder(self) -> Path | None:
+        """The atlas or the reference that the scans are added to, if they are added to one."""
+        return None if isinstance(self.target, Frame) else self.target.atlas_folder
 
     @property
     def is_dwi(self) -> bool:
@@ -162,12 +176,9 @@ class Study:
         InputError
             If a scan is of none of its batches.
         """
-        if (
-            isinstance(self.target, Frame)
-            or not (self.target.atlas_folder / HARMONISATION).is_dir()
-        ):
+        folder, outputs = self.atlas_folder, self.settings.outputs
+        if not folder or not (folder / HARMONISATION).is_dir():
             return None
-        folder, outputs = self.target.atlas_folder, self.settings.outputs
         if not self.files_known or not outputs.warped or outputs.native:
             raise InputError(
                 f"{folder}: scans can be added to a harmonised atlas only as `scans`, with "

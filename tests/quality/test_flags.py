@@ -12,7 +12,7 @@ from support import head, image_of, resampled_on_sphere, seeds
 from dwiatlas import InputError
 from dwiatlas.io.tables import cell_text
 from dwiatlas.metrics.agreement import correlations, fibre_rotation
-from dwiatlas.metrics.aligned_flags import flags_when_aligned
+from dwiatlas.metrics.aligned_flags import flags_when_aligned, usual_in
 from dwiatlas.metrics.cohort_flags import flags_in_cohort
 from dwiatlas.metrics.harmonics import cosine_similarity
 from dwiatlas.metrics.protocols import protocols_of
@@ -40,10 +40,11 @@ def cohort_of(count, seed=0, **values):
     ]
 
 
-def raised(rows, reference=()):
+def raised(rows, atlas=()):
     """The names of each scan's flags. That of a fault ends in "!"."""
     protocols = protocols_of(rows)
     rows = [row | {"protocol": protocols[row["scan"]]} for row in rows]
+    reference = usual_in(atlas) if atlas else None
     early, late = flags_in_cohort(rows, reference), flags_when_aligned(rows, reference)
     flags = {scan: early[scan] + late[scan] for scan in early}
     return {s: [f.name + "!" * (f.kind == "fault") for f in own] for s, own in flags.items() if own}
