@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+from nibabel.streamlines import Tractogram, save
+
 from dwiatlas.api.build import build
 from dwiatlas.api.options import Location, chosen_cores
 from dwiatlas.atlas.losses import Update
@@ -20,7 +23,7 @@ from dwiatlas.io.images import write_image
 from dwiatlas.io.locks import locked
 from dwiatlas.io.tables import write_table
 from dwiatlas.simulate.scans import SimulatedScan, shell_table, simulate_cohort
-from dwiatlas.simulate.studies import STUDIES, simulate_study, standard_brain
+from dwiatlas.simulate.studies import STUDIES, simulate_study, standard_brain, standard_streamlines
 
 _SUBJECTS, _VOXEL_MM, _SHELLS = 4, 4.0, {2000.0: 28}
 
@@ -39,7 +42,7 @@ def demo(
     ----------
     out : path
         The atlas folder to write. The cohort is the BIDS folder "cohort" in its work folder.
-    study : {"patients", "visits", "sites"}, optional
+    study : {"patients", "visits", "sites", "norms"}, optional
         The name of one of the tutorial's studies. If given, nothing is built, and `out` becomes a
         BIDS folder of that study's scans.
     replace, nprocs, progress : optional
@@ -97,3 +100,5 @@ def _write_study(root: Path, study: str) -> None:
     write_image(standard / "tracts_dseg.nii.gz", labels, grid)
     rows = [{"index": index, "name": name} for index, name in enumerate(names, 1)]
     write_table(standard / "tracts_dseg.tsv", rows)
+    for name, lines in standard_streamlines().items():
+        save(Tractogram(lines, affine_to_rasmm=np.eye(4)), standard / f"{name}.tck")

@@ -214,6 +214,7 @@ class AtlasNames:
         start = self._of_scan(scan, f"space-{self.space}_")
         found = start.parent.glob(f"{start.name}*") if among is None else among
         paths = sorted(path for path in found if str(path).startswith(str(start)))
+        paths = [path for path in paths if "_desc-z_" not in path.name]  # Scores are no maps.
         names = [_map_name(path.name.removeprefix(start.name), ("tensor", "csd")) for path in paths]
         return [(name, path) for name, path in zip(names, paths, strict=True) if name]
 

@@ -36,19 +36,6 @@ _STRUCTURAL = (
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.A | re.I)
 
 
-def read_qc(path: Path) -> list[dict[str, Any]]:
-    """Read the rows of the scans that are in an atlas, each as `typed_row` gives it.
-
-    Raises
-    ------
-    InputError
-        If the table is damaged.
-    """
-    rows = read_cells(path)
-    with blaming(path):
-        return list(map(typed_row, rows))
-
-
 def read_cells(path: Path) -> list[dict[str, str]]:
     """Read the rows of a ``qc.tsv`` as text, but for those of the scans that were left out."""
     rows: dict[str, dict[str, str]] = {}

@@ -89,7 +89,7 @@ def _level_after_flags(options: dict[str, Any], unknown: list[str]) -> str:
 def _demo(command: _Parser) -> None:
     command.add_argument("out", metavar="OUT", help="the atlas folder to write")
     command.add_argument(
-        "--study", metavar="KIND", help="only write a tutorial study: patients, visits or sites"
+        "--study", metavar="KIND", help="only write a study: patients, visits, sites or norms"
     )
 
 

@@ -14,6 +14,7 @@ class RegisteredMethod(Protocol):
     """What `Settings` asks of a method. `dwiatlas.methods.Method` describes each member."""
 
     preference: ClassVar[int]
+    reads: ClassVar[Any]
 
     def __init__(self, settings: Any) -> None: ...
 

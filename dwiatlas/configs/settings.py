@@ -4,7 +4,7 @@ Unless a unit is given, a length is in voxels of the level that is being registe
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn, Self, TypeVar
 
 from pydantic import (
@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from dwiatlas.configs.map_names import require_map_name
-from dwiatlas.configs.registry import method_names, registered_method
+from dwiatlas.configs.registry import REGISTRY, method_names, registered_method
 from dwiatlas.errors import InputError
 
 Order = Literal[2, 4, 6, 8]
@@ -404,7 +404,7 @@ class Settings(Section):
     """All the settings of a run, by section. `load_settings` makes one from presets and files.
 
     A method may add a section under its name (see `Method.section`). That section is held, and
-    written to `config.toml`, only if the method is chosen or a value differs from its default.
+    written to `config.toml`, only if the chosen method reads it or a value is not its default.
 
     Examples
     --------
@@ -450,9 +450,11 @@ class Settings(Section):
         added = added_sections()
         if unknown := sorted(given.keys() - values.keys() - added.keys()):
             raise ValueError(f"unknown setting {unknown[0]!r}")
+        method = REGISTRY.get(str(given.get("method")))
+        used = {given.get("method"), *chain(*method.reads.values())} if method else set()
         for name, default in added.items():
             section = _validated(name, default, given[name]) if name in given else default
-            if name == given.get("method") or section != default:
+            if name in used or section != default:
                 values[name] = section
         return values
 

@@ -52,7 +52,7 @@ def read_streamlines(path: Path) -> tuple[Any, Grid | None]:
 
 def header_grid(tracks: Any) -> Grid | None:
     """Return the grid that a .trk was tracked on. A .tck does not name one."""
-    if "dimensions" not in tracks.header or "voxel_order" not in tracks.header:
+    if not isinstance(tracks, nib.streamlines.TrkFile):
         return None
     return Grid(tuple(tracks.header["dimensions"].tolist()), tracks.header["voxel_to_rasmm"])
 

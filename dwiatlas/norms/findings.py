@@ -22,6 +22,7 @@ FEWEST_FOR_P = 19
 
 SIGNS = {"+": 1, "-": -1}
 _THRESHOLD = 2.5
+_LEAST_SPREAD = 0.5  # Or one cluster would be a marvel in a measure where the others have none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +73,21 @@ class Calibration:
     def of(cls, masses: Mapping[str, Sequence[float]]) -> Self:
         """Calibrate on each control's largest mass, by measure and sign."""
         logarithms = np.log1p(list(masses.values()))
-        centres, spreads = logarithms.mean(axis=1), logarithms.std(axis=1, ddof=1).clip(0.1)
-        scores = (logarithms.T - centres) / spreads
-        usual = dict(zip(masses, np.c_[centres, spreads].tolist(), strict=True))
-        return cls(usual, sorted(scores.max(axis=1).tolist()))
+        largest = []
+        for control, own in enumerate(logarithms.T):
+            # A new scan has no part in the scale, so a control must have none in its own.
+            centres, spreads = _scales(np.delete(logarithms, control, axis=1))
+            largest.append(float(((own - centres) / spreads).max()))
+        usual = dict(zip(masses, np.transpose(_scales(logarithms)).tolist(), strict=True))
+        return cls(usual, sorted(largest))
 
     def p(self, kind: str, masses: Array) -> Array:
         """Give the chance that a healthy person has any cluster as unusual as each of these."""
         centre, spread = self.usual[kind]
         smaller = np.searchsorted(self.largest, (np.log1p(masses) - centre) / spread)
         return (1 + len(self.largest) - smaller) / (1 + len(self.largest))
+
+
+def _scales(logarithms: Array) -> tuple[Array, Array]:
+    """Return each measure's centre and spread, from its controls' values, (measures, N)."""
+    return logarithms.mean(axis=1), logarithms.std(axis=1, ddof=1).clip(_LEAST_SPREAD)

@@ -13,6 +13,8 @@ from dwiatlas.sphere.directions import unit
 TRACTS = "callosum", "corticospinal", "cingulum", "longitudinal", "peduncle"
 """The names of the first entries of `Tissues.fibres`."""
 
+_POINTS_PER_CURVE = 100
+
 
 @dataclass(frozen=True, eq=False)
 class Tissues:
@@ -78,6 +80,11 @@ def tissues_at(points: Array) -> Tissues:
     )
 
 
+def tract_axes(name: str) -> Array:
+    """Return the curves that one of the `TRACTS` follows on the right: (curves, points, 3) mm."""
+    return np.array(_tracts()[TRACTS.index(name)][0].data).reshape(-1, _POINTS_PER_CURVE, 3)
+
+
 @cache
 def _tracts() -> list[tuple[KDTree, Array, float]]:
     """Return the right half of each tract: points along it, their tangents and its radius in mm."""
@@ -110,7 +117,7 @@ def _tracts() -> list[tuple[KDTree, Array, float]]:
         (peduncle, 6.0),
     ):
         splines = [make_interp_spline(np.linspace(0, 1, len(c)), np.array(c), k=2) for c in curves]
-        along = np.linspace(0, 1, 100)
+        along = np.linspace(0, 1, _POINTS_PER_CURVE)
         points = np.vstack([spline(along) for spline in splines])
         tangents = np.vstack([spline(along, nu=1) for spline in splines])
         tracts.append((KDTree(points), unit(tangents), radius))

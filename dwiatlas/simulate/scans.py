@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid, affine_through
-from dwiatlas.simulate.anatomy import tissues_at
+from dwiatlas.simulate.anatomy import Tissues, tissues_at
 from dwiatlas.sphere.directions import unit
 from dwiatlas.sphere.qspace import GradientTable
 
@@ -119,6 +119,7 @@ def simulate_scan(
     snr: float = 30.0,
     bias: float = 0.15,
     contrast: Contrast = ADULT,
+    anatomy: Callable[[Array], Tissues] = tissues_at,
 ) -> SimulatedScan:
     """Simulate a scan of the head, with a random gain, a bias field and Rician noise.
 
@@ -138,6 +139,8 @@ def simulate_scan(
         How much the logarithm of the bias field rises over 60 mm.
     contrast : Contrast
         Such as `ADULT`, `NEWBORN` or `FIXED`.
+    anatomy : callable
+        Gives the tissues at points of the anatomy. By default, they are a healthy head's.
 
     Returns
     -------
@@ -149,7 +152,7 @@ def simulate_scan(
     jacobians = (
         np.stack([to_anatomy(points + 0.01 * axis) - in_anatomy for axis in np.eye(3)], -1) * 100
     )
-    tissues = tissues_at(in_anatomy)
+    tissues = anatomy(in_anatomy)
     # Diffusivities are in um^2/ms, and brightness is relative to white matter at b=0.
     b = table.bvals / 1000
     if contrast.immersed:

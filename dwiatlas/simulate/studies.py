@@ -1,12 +1,13 @@
 """Small studies with a known result, and a labelled standard brain, for the tutorial."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import Grid
-from dwiatlas.simulate.anatomy import TRACTS, tissues_at
+from dwiatlas.simulate.anatomy import TRACTS, Tissues, tissues_at, tract_axes
 from dwiatlas.simulate.scans import (
     Map,
     SimulatedScan,
@@ -16,23 +17,24 @@ from dwiatlas.simulate.scans import (
     simulate_scan,
 )
 
-STUDIES = "patients", "visits", "sites"
+STUDIES = "patients", "visits", "sites", "norms"
 
 _VOXEL_MM, _SHELLS = 5.0, {2000.0: 20}
 _AGES = 34, 41, 52, 47, 63, 66
 # The middle of the right superior longitudinal tract, and the s.d. of the region that shrinks.
 _LOSS_AT, _LOSS_MM = (36.0, -8.0, 27.0), 18.0
-_NARROWING = 0.2
+_NARROWING, _THINNING = 0.2, 0.8
+_CONTROLS = 20
 
 
 def simulate_study(kind: str) -> Iterator[tuple[str, SimulatedScan, dict[str, str]]]:
-    """Simulate a study in which the right longitudinal tract narrows.
+    """Simulate a study in which the right longitudinal tract narrows, or loses fibres.
 
     Parameters
     ----------
-    kind : {"patients", "visits", "sites"}
-        Three controls and three patients; three patients before and after; or four controls and
-        four patients at two sites.
+    kind : {"patients", "visits", "sites", "norms"}
+        Three controls and three patients; three patients before and after; four controls and four
+        patients at two sites; or twenty controls, and one patient whose tract has lost fibres.
 
     Yields
     ------
@@ -41,9 +43,10 @@ def simulate_study(kind: str) -> Iterator[tuple[str, SimulatedScan, dict[str, st
     scan : SimulatedScan
     covariates : dict of str
     """
-    if kind == "sites":
-        yield from _two_sites()
-        return
+    return {"sites": _two_sites, "norms": _one_patient}.get(kind, lambda: _pairs(kind))()
+
+
+def _pairs(kind: str) -> Iterator[tuple[str, SimulatedScan, dict[str, str]]]:
     grid, table = head_grid(_VOXEL_MM), shell_table(_SHELLS)
     for index, age in enumerate(_AGES):
         pair, is_ill = divmod(index, 2)
@@ -72,6 +75,36 @@ def _two_sites() -> Iterator[tuple[str, SimulatedScan, dict[str, str]]]:
         scan = simulate_scan(anatomy, grid, table, noise, snr=20 if is_second else 30)
         covariates = {"group": "patient" if is_ill else "control", "site": "AB"[is_second]}
         yield f"sub-{index + 1:02d}", scan, covariates
+
+
+def _one_patient() -> Iterator[tuple[str, SimulatedScan, dict[str, str]]]:
+    grid, table = head_grid(6.0), shell_table(_SHELLS)
+    for index in range(_CONTROLS + 1):
+        is_ill, rng = index == _CONTROLS, np.random.default_rng([index, 3])
+        anatomy = thinned if is_ill else tissues_at
+        scan = simulate_scan(random_map(rng), grid, table, rng, anatomy=anatomy)
+        age = 45 if is_ill else 25 + 2 * index
+        covariates = {"group": "patient" if is_ill else "control", "age": str(age)}
+        yield f"sub-{index + 1:02d}", scan, covariates
+
+
+def thinned(points: Array) -> Tissues:
+    """Return the tissues of a head whose right longitudinal tract has lost fibres at its middle."""
+    tissues, tract = tissues_at(points), TRACTS.index("longitudinal")
+    lost = _THINNING * _nearness(points - _LOSS_AT) * tissues.fibres[:, tract]
+    tissues.fibres[:, tract] -= lost
+    return replace(tissues, grey=tissues.grey + np.linalg.norm(lost, axis=1))
+
+
+def standard_streamlines() -> dict[str, list[Array]]:
+    """Make streamlines of the upper longitudinal and the corticospinal tracts, by their names."""
+    rng, bundles = np.random.default_rng(0), {}
+    for tract, axes in (("longitudinal", slice(1)), ("corticospinal", slice(None))):
+        # Their ends reach beyond the white matter.
+        curves = tract_axes(tract)[axes, 12:-12]
+        right = curves[rng.integers(len(curves), size=200)] + rng.uniform(-3, 3, (200, 1, 3))
+        bundles |= {f"left-{tract}": list(right * (-1, 1, 1)), f"right-{tract}": list(right)}
+    return bundles
 
 
 def standard_brain(voxel_size: float = 2.5) -> tuple[Grid, Array, Array, list[str]]:
@@ -103,7 +136,10 @@ def _narrowed(to_anatomy: Map) -> Map:
 
     def narrowed(points: Array) -> Array:
         offsets = to_anatomy(points) - _LOSS_AT
-        nearness = np.exp(-np.square(offsets / _LOSS_MM).sum(axis=-1, keepdims=True) / 2)
-        return _LOSS_AT + offsets * (1 + _NARROWING * nearness * np.array([1, 0, 1]))
+        return _LOSS_AT + offsets * (1 + _NARROWING * _nearness(offsets) * np.array([1, 0, 1]))
 
     return narrowed
+
+
+def _nearness(offsets: Array) -> Array:
+    return np.exp(-np.square(offsets / _LOSS_MM).sum(axis=-1, keepdims=True) / 2)

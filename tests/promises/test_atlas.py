@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import dwiatlas
-from dwiatlas.atlas.qc import read_cells, read_qc, write_qc
+from dwiatlas.atlas.qc import read_cells, typed_row, write_qc
 from dwiatlas.atlas.warped import averaging_gains
 
 ROOT = Path(__file__).parents[2]
@@ -77,7 +77,7 @@ def test_a_covariate_is_a_number_only_if_its_whole_column_is(folder):
 def test_weights_and_gains_are_stored_in_full(folder):
     exact = {"weight": [1 / 3, 2 / 3, 0.0], "gain": [np.float32(1171.123), 1e-7 / 3, 1.0]}
     with_columns(folder, **exact, snr=[1 / 3] * 3)
-    rows = read_qc(folder / "qc.tsv")
+    rows = list(map(typed_row, read_cells(folder / "qc.tsv")))
     assert {column: [row[column] for row in rows] for column in exact} == exact
     assert rows[0]["snr"] == 0.3333
 
