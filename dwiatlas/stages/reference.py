@@ -18,6 +18,7 @@ from dwiatlas.atlas.warped import further_map_names
 from dwiatlas.cohort.scan import CONTRASTS
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError, blaming
+from dwiatlas.fields.image import TISSUES
 from dwiatlas.io.images import read_image
 from dwiatlas.io.responses import RESPONSES
 from dwiatlas.norms.model import FEWEST_SUBJECTS
@@ -107,7 +108,9 @@ def _template_files(atlas: Atlas) -> list[Path]:
         for name in (*(scan.qc.get("contrasts") or "").split(","), *(scan.maps if further else ())):
             having[name].add(scan.subject)
     # Contrasts that drive the registration are needed, and every scan has them.
-    averages = {} if atlas.settings.features.anatomy_weight else dict.fromkeys(CONTRASTS)
+    # A tissue that no scan was given with is fitted to them all.
+    given = [name for name in CONTRASTS if name not in TISSUES or having[name]]
+    averages = [] if atlas.settings.features.anatomy_weight else given
     paths = {name: names.template_map(name) for name in averages}
     paths |= {name: atlas.maps[name] for name in further}
     of_a_few = {p for n, p in paths.items() if len(having[n]) < FEWEST_SUBJECTS} - {atlas.template}

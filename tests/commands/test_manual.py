@@ -1,8 +1,8 @@
 """The manual's commands and Python blocks run on a tiny simulated study.
 
 A block that follows the words "as `NAME`:" is first saved as that file. `test_tutorial.py` runs
-the tutorial, `sites/test_harmonise.py` the page on sites, and `studies/test_fixel_study.py`
-MRtrix3's fixel statistics.
+the tutorial, `sites/test_harmonise.py` the page on sites, `norms/test_reference.py` that on
+sharing, and `studies/test_fixel_study.py` MRtrix3's fixel statistics.
 """
 
 import inspect
@@ -17,6 +17,7 @@ from pathlib import Path
 from string import Template
 from textwrap import dedent
 
+import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK
@@ -31,7 +32,7 @@ from dwiatlas.cli.main import main
 from dwiatlas.configs.loading import load_settings, parse_override
 from dwiatlas.io.gradients import write_dwi
 from dwiatlas.io.images import write_image
-from dwiatlas.simulate.studies import standard_brain
+from dwiatlas.simulate.studies import standard_brain, standard_streamlines
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
@@ -80,7 +81,7 @@ def commands(page):
 
 def runnable(page):
     """Those of `commands` that the tiny study can serve."""
-    found = [] if page.name in ("tutorial.md", "sites.md") else commands(page)
+    found = [] if page.name in ("tutorial.md", "sites.md", "sharing.md") else commands(page)
     return [words for words in found if not ONLY_PARSED.search(" ".join(words))]
 
 
@@ -120,6 +121,10 @@ def study(tmp_path_factory):
     (root / "JHU.xml").write_text(
         f"<atlas><header><type>Label</type></header><data>{entries}</data></atlas>"
     )
+
+    for name, lines in standard_streamlines().items():
+        tracks = nib.streamlines.Tractogram(SCALE * np.array(lines), affine_to_rasmm=np.eye(4))
+        nib.streamlines.save(tracks, root / f"{name}.tck")
 
     atlas = dwiatlas.build(bids, root / "atlas", settings=QUICK, work_dir=root.parent / "work")
 

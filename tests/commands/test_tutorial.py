@@ -134,6 +134,14 @@ def test_the_tutorial_runs(site, environment, tmp_path):
     for folder in ("statistics", "followed-statistics"):
         assert np.nanmax(read_image(tmp_path / folder / "tvalue.mif")[0]) > 3
 
+    with (tmp_path / "patient/findings.tsv").open() as file:
+        findings = list(csv.DictReader(file, delimiter="\t"))
+    assert ("wm_fraction", "-1") in {(row["measure"], row["sign"]) for row in findings}
+    peaks = np.array([[row[axis] for axis in "xyz"] for row in findings], float)
+    assert np.linalg.norm(peaks - (36, -8, 27), axis=1).max() < 20  # The middle of the loss.
+    density = by_tract(tmp_path / "along", "fd")
+    assert density["right-longitudinal"] < 0.85 * density["left-longitudinal"]
+
 
 def by_tract(folder, column, **chosen):
     with (folder / "regions.tsv").open() as file:

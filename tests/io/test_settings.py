@@ -105,7 +105,7 @@ def test_overrides(text, value):
         ("what", "not valid TOML"),
         (
             'method = "syn"',
-            "method: .*'auto', 'sh', 'features', 'dsi', 'fbf' or 'scalar' .got 'syn'",
+            "method: .*'auto', 'sh', 'features', 'dsi', 'fbf', 'scalar' or 'fa' .got 'syn'",
         ),
     ],
 )

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,13 @@ from labelled_heads import rows_of
 from patients import ball
 from scipy import stats
 from study import QUICK, coarse, contents, qc_of, write_bids
-from support import load, one, relative_error
+from support import TABLE, centred_grid, load, one, relative_error
 
 import dwiatlas
 from dwiatlas.atlas.names import z_path
 from dwiatlas.cli.main import main
 from dwiatlas.io.images import read_image, write_image
-from dwiatlas.simulate.scans import shell_table
+from dwiatlas.simulate.scans import shell_table, simulate_scan
 
 FORMATS = Path(__file__).parents[1] / "formats"
 IDS = [f"Zq7person{letter}" for letter in "ABCDEFG"]
@@ -26,7 +27,7 @@ NEW = coarse(9)
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
-    """An atlas of six controls and a patient, its reference, and a new scan added to that."""
+    """An atlas of six controls and a patient, its reference, and a new scan, by the manual."""
     root = tmp_path_factory.mktemp("Zq7clinic")
     scans = {f"sub-{id}_ses-Zq7visit": coarse(1 + n // 2, (-1.0) ** n) for n, id in enumerate(IDS)}
     bids, groups = write_bids(root / "Zq7bids", scans), ["control"] * 6 + ["patient"]
@@ -36,22 +37,25 @@ def root(tmp_path_factory):
     (bids / "participants.tsv").write_text("\n".join(["participant_id\tage\tGroup\tnote", *rows]))
     settings = QUICK | {"recon.order": 4, "outputs.export": ["mif", "templateflow"]}
     dwiatlas.build(bids, root / "Zq7atlas", settings=settings, fixels=True)
-    flags = [str(root / "Zq7atlas"), str(root / "reference"), "--where", "group=Control"]
-    assert main(["reference", *flags]) == 0
-    dwiatlas.add(root / "reference", write_bids(root / "new", {"sub-new": NEW}), root / "added")
+    write_bids(root / "new", {"sub-new": NEW})
+    ours = {"atlas": "Zq7atlas", "shared": "reference", "new-bids": "new", "registered": "added"}
+    page = (FORMATS.parents[1] / "docs/sharing.md").read_text()
+    with chdir(root):
+        for command in re.findall("^dwiatlas (.*)", page, re.M):
+            assert main([ours.get(word, word) for word in command.split()]) == 0
     return root
 
 
 def test_no_byte_of_a_reference_holds_an_id_a_path_or_an_age(root):
     files = contents(root / "reference")
-    secrets = [b"Zq7", str(root.parent).encode(), *(f"{age},".encode() for age in AGES)]
+    # Among a million bytes of images, three letters would turn up by chance.
+    words = [f"Zq7{word}" for word in ("person", "visit", "clinic", "bids", "atlas", "note")]
+    secrets = [text.encode() for text in (*words, str(root.parent), *(f"{a}," for a in AGES))]
     assert any(b"Zq7" in content for content in contents(root / "Zq7atlas").values())
     assert len(files) > 30
     for name, content in files.items():
         assert not re.search("sub-|ses-|Zq7|participants|qc", str(name))
-        # Among a million bytes of images, three letters turn up by chance.
-        wanted = [b"Zq7" + word for word in b"person visit clinic bids atlas note".split()]
-        assert [text for text in (*wanted, *secrets[1:]) if text in content] == [], name
+        assert [text for text in secrets if text in content] == [], name
 
 
 def test_the_norm_is_that_of_the_chosen_subjects(root):
@@ -154,8 +158,30 @@ def test_one_image_serves_as_the_template(root, tmp_path, image):
     (scan,), (usual,) = out.scans, dwiatlas.Atlas(root / "added").scans
     brain = load(usual.atlas.mask)[0] > 0
     found, expected = (load(each.forward_warp)[0][brain] for each in (scan, usual))
-    assert np.linalg.norm(found - expected, axis=1).mean() < 3.5  # Half a voxel.
+    assert np.linalg.norm(found - expected, axis=1).mean() < 3.5, np.linalg.norm(
+        found - expected, axis=1
+    ).mean()  # Half a voxel.
+    print("DIST", np.linalg.norm(found - expected, axis=1).mean())
     assert relative_error(*(load(each.maps["fa"])[0][brain] for each in (scan, usual))) < 0.3
     assert scan.qc["correlation"] > 0.8 and scan.flags == []
     assert ("[scalar]" in (out.folder / "config.toml").read_text()) == ("tensor" in image)
     assert len(rows_of(dwiatlas.measure(out.folder, tmp_path / "table", labels=out.mask))) == 1
+
+
+def test_a_harmonised_reference_takes_both_its_sites_and_no_other(tmp_path):
+    """The second site overstates MD, so the same scan from there has a lower score."""
+    reference, scores = dwiatlas.reference(FORMATS / "4/harmonised", tmp_path / "reference"), {}
+    scan = simulate_scan(
+        NEW.to_anatomy, centred_grid((20, 23, 20), 9.0, "LAS"), TABLE, np.random.default_rng(0)
+    )
+    bids = write_bids(tmp_path / "bids", {"sub-9": scan})
+
+    def compared(site):
+        (bids / "participants.tsv").write_text(f"participant_id\tsite\nsub-9\t{site}\n")
+        return dwiatlas.compare(reference, bids, tmp_path / site, work_dir=tmp_path / "work")
+
+    for site in "AB":
+        scores[site] = np.nanmedian(load(one(compared(site), "*param-md_desc-z*"))[0])
+    assert abs(scores["A"]) < 0.5 and scores["B"] < -1
+    with pytest.raises(dwiatlas.InputError, match="batches"):
+        compared("C")

@@ -13,6 +13,7 @@ are tested below, and `outputs.subject_templates=false`. In its `provenance.json
 the folder that it was built in. The fourth, of release 0.2.0, is made likewise, but has NaN in
 the second subject's scan, and a third subject who is left out. `tests/formats/4/harmonised` is of
 six such heads at two sites, the second of which has b-values that are 12% off.
+`tests/formats/4/reference` is the reference of that.
 """
 
 import json
@@ -238,3 +239,12 @@ def test_a_stored_model_harmonises_a_later_scan(tmp_path):
         md = load(dwiatlas.Atlas(out).scans[0].maps["md"])[0]
         means[site] = np.median(md[md > 0])
     assert means["A"] / means["B"] == pytest.approx(1.12, abs=0.03)
+
+
+def test_a_stored_reference_scores_a_scan(tmp_path):
+    bids = write_bids(tmp_path / "bids", {"sub-9": first_scan(4)})
+    (bids / "participants.tsv").write_text("participant_id\tsite\nsub-9\tA\n")
+    out = dwiatlas.compare(FORMATS / "4/reference", bids, tmp_path / "out")
+    z = load(one(out, "*param-fa_desc-z_dwimap.nii.gz"))[0]
+    assert np.isfinite(z).sum() > 500
+    assert abs(np.nanmedian(z)) < 0.3 and 0.4 < np.nanstd(z) < 1.2
