@@ -24,6 +24,7 @@ RETIRED = frozenset({"template.lot_size"})
 # Where a file of this format or an older one lacks a setting, its atlas was built as with this
 # value, and not with today's default.
 _RECIPES: dict[int, dict[str, Any]] = {
+    3: {"scalar": {"adaptive": False, "remove_bias": False, "window": 1.3, "rigidity": 0.1}},
     2: {
         "demons": {"rigidity": 1.4, "focus": 0.0},
         "template": {"lighter_sessions": False},
@@ -177,7 +178,10 @@ def _read_file(path: Path) -> dict[str, Any]:
             f"{path}: format_version is {version!r}, and this dwiatlas reads up to "
             f"{FORMAT_VERSION}; upgrade dwiatlas"
         )
-    layers = [recipe for last, recipe in _RECIPES.items() if version <= last]
+    # A method's own section is stored only if it was used.
+    used = values.keys() | Settings.model_fields.keys()
+    recipes = (recipe for last, recipe in _RECIPES.items() if version <= last)
+    layers = [{name: recipe[name] for name in recipe.keys() & used} for recipe in recipes]
     merged = {name: value for layer in (*layers, values) for name, value in flattened(layer)}
     return {name: value for name, value in merged.items() if name not in RETIRED}
 

@@ -19,6 +19,7 @@ from dwiatlas.registration.affine import align
 from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.heads import align_heads, is_whole_head, without_outline
+from dwiatlas.registration.outlines import aligned_inside, without_unlike_outlines
 from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
 from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.sphere.sampling import LATTICE, SCALAR, SCATTERED, SHELLS
@@ -47,7 +48,7 @@ class ScalarMethod(Method):
         **Method.reads,
         "reconstruct": (),
         "features": (),
-        "align": ("affine.search",),
+        "align": ("affine.search", "scalar.adaptive"),
         "register": ("scalar", "demons.min_jacobian"),
         "warp": ("resample.interpolation",),
         "series": (),
@@ -101,12 +102,17 @@ class ScalarMethod(Method):
         if is_whole_head(moving) or is_whole_head(fixed):
             return align_heads(moving, fixed, start=start, search=search, rigid=rigid)
         source, target = (Channels.of(image, 0, []) for image in (moving, fixed))
-        return align(source, target, Hellinger, start=start, search=search, rigid=rigid)
+        affine = align(source, target, Hellinger, start=start, search=search, rigid=rigid)
+        if self.settings.section(ScalarSettings).adaptive:
+            return aligned_inside(moving, fixed, affine, rigid=rigid)
+        return affine
 
     def register(self, moving: Image, fixed: Image, start: Warp, levels: Sequence[int]) -> Warp:
         chosen, least = self.settings.section(ScalarSettings), self.settings.demons.min_jacobian
         if is_whole_head(moving) or is_whole_head(fixed):
             moving, fixed = without_outline(moving, fixed, start.affine)
+        elif chosen.adaptive:
+            moving, fixed = without_unlike_outlines(moving, fixed, start.affine)
         return scalar_demons(moving, fixed, start, chosen, least, levels)
 
     def warp(self, image: Image, warp: Warp, *, reorient: bool = True) -> Image:
@@ -119,8 +125,10 @@ class ScalarMethod(Method):
         return template, {}
 
     def describe_registration(self, order: int) -> str:
-        metric = _METRICS[self.settings.section(ScalarSettings).metric]
+        chosen = self.settings.section(ScalarSettings)
+        metric = _METRICS[chosen.metric]
+        shape = ", and of shape where the images matched poorly" * chosen.adaptive
         return (
             "diffeomorphic demons with a symmetric force (after Avants et al. 2008) and a penalty "
-            f"on change of volume, which maximised {metric}"
+            f"on change of volume{shape}, which maximised {metric}"
         )

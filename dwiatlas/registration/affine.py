@@ -84,6 +84,17 @@ def align(
     return best
 
 
+def polished(
+    moving: Channels, fixed: Channels, metric: type[AffineCost], affine: Array, *, rigid: bool
+) -> Array:
+    """Refine an affine that is nearly right, at the two finest resolutions of `align`."""
+    centre = fixed.grid.positions_of(fixed.mask).mean(axis=0, dtype=float)
+    radius, scale = fixed.grid.radius_of(fixed.mask), abs(np.linalg.det(affine)) ** (1 / 3)
+    for cost in _pyramid(moving, fixed, metric, radius, scale)[-2:]:
+        affine = _refine(cost, affine, centre, radius, rigid=rigid)
+    return affine
+
+
 def perturbed(
     affine: Array, parameters: Array, centre: Array, radius: float
 ) -> tuple[Array, Array]:

@@ -6,11 +6,14 @@ import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.compute.jit import kernel
+from dwiatlas.fields.image import scattered
 from dwiatlas.fields.interpolation import gather1, locate
 from dwiatlas.registration.channels import Channels
+from dwiatlas.registration.correlation import correlation_cost
 from dwiatlas.registration.mismatch import COST, FORCE, Mismatch
 
 _BINS = 24  # The moving image's axis of the histogram has two more, for its windows' tails.
+_WINDOW_VOXELS = 1.8
 
 
 class AffineCost(ABC):
@@ -90,20 +93,11 @@ class SquaredDifference(AffineCost):
         return float(mismatch.terms[COST].sum(dtype=float)) / energy, gradient / energy
 
 
-class Hellinger(AffineCost):
-    """A cost for images of different contrast, from the joint histogram of their first channels.
-
-    The cost is the sum of sqrt(p(f, m) p(f) p(m)) over fixed and moving intensities f and m. That
-    is one minus the squared Hellinger distance from the histogram of independent images, so it
-    falls as one image predicts the other better.
-    """
+class _ScalarCost(AffineCost):
+    """A cost of the images' first channels alone."""
 
     def __init__(self, moving: Channels, fixed: Channels) -> None:
         super().__init__(moving, fixed)
-        values = fixed.data[self.region][:, 0]
-        scaled = np.clip(values / max(np.quantile(values, 0.995), 1e-30), 0, 1)
-        self._row_offsets = np.zeros(len(self.weights), np.intp)
-        self._row_offsets[: self.count] = np.rint(scaled * (_BINS - 1)) * (_BINS + 2)
         # `Mismatch` serves as the interpolator. Against a constant -1 its residual is m + 1, which
         # is positive, so m and its gradient can be recovered from the cost and the force.
         data = np.zeros_like(moving.data[..., :8])
@@ -123,7 +117,48 @@ class Hellinger(AffineCost):
         identity = np.repeat(np.eye(3).reshape(9, 1), 8, axis=1)
         self._sampler.evaluate(self._voxels(affine), identity, np.ones_like(self.weights))
         residual = np.sqrt(2 * self._sampler.terms[COST], dtype=float)
-        position = np.clip(residual - 1, 0, 1) * (_BINS - 1)
+        cost, slopes = self._of_values(np.clip(residual - 1, 0, 1))
+        return cost, self._gradient(self._sampler.terms[FORCE] * (slopes / residual))
+
+    @abstractmethod
+    def _of_values(self, values: Array) -> tuple[float, Array]:
+        """Return the cost of the moving values at the points, from 0 to 1, and its slopes."""
+
+
+class LocalCorrelation(_ScalarCost):
+    """Minus the mean local correlation of two images of one contrast."""
+
+    def __init__(self, moving: Channels, fixed: Channels) -> None:
+        super().__init__(moving, fixed)
+        values = fixed.data[..., 0]
+        self._fixed = dense(values / max(np.quantile(values[fixed.mask], 0.995), 1e-30))
+        self._sigma = _WINDOW_VOXELS * fixed.grid.voxel_size / fixed.grid.spacing
+
+    def _of_values(self, values: Array) -> tuple[float, Array]:
+        moving, weights = (scattered(v[: self.count], self.region) for v in (values, self.weights))
+        weights = np.pad(weights[1:-1, 1:-1, 1:-1], 1)
+        cost, slopes = correlation_cost(self._fixed, moving, weights, self._sigma)
+        total, padding = max(float(weights.sum()), 1), (0, len(values) - self.count)
+        return cost / total, np.pad(slopes[self.region, 1], padding) / total
+
+
+class Hellinger(_ScalarCost):
+    """A cost for images of different contrast, from the joint histogram of their first channels.
+
+    The cost is the sum of sqrt(p(f, m) p(f) p(m)) over fixed and moving intensities f and m. That
+    is one minus the squared Hellinger distance from the histogram of independent images, so it
+    falls as one image predicts the other better.
+    """
+
+    def __init__(self, moving: Channels, fixed: Channels) -> None:
+        super().__init__(moving, fixed)
+        values = fixed.data[self.region][:, 0]
+        scaled = np.clip(values / max(np.quantile(values, 0.995), 1e-30), 0, 1)
+        self._row_offsets = np.zeros(len(self.weights), np.intp)
+        self._row_offsets[: self.count] = np.rint(scaled * (_BINS - 1)) * (_BINS + 2)
+
+    def _of_values(self, values: Array) -> tuple[float, Array]:
+        position = values * (_BINS - 1)
         nearest = np.rint(position)
         cells, offset = self._row_offsets + nearest.astype(np.intp), position - nearest
         # Quadratic B-spline windows make the histogram differentiable.
@@ -138,9 +173,7 @@ class Hellinger(AffineCost):
         root = np.sqrt(joint * joint.sum(axis=1, keepdims=True) * marginal)
         cost_by_cell = (0.5 * root / joint + 0.5 * root.sum(axis=0) / marginal).ravel()
         cost_by_position = sum(cost_by_cell[cells + n] * window_slopes[n] for n in range(3))
-        cost_by_value = cost_by_position * probability * (_BINS - 1)
-        forces = self._sampler.terms[FORCE] * (cost_by_value / residual)
-        return float(root.sum()), self._gradient(forces)
+        return float(root.sum()), cost_by_position * probability * (_BINS - 1)
 
 
 @kernel

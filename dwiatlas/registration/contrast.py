@@ -11,8 +11,15 @@ from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.warp import Warp
 
 _CONTRAST_STEPS = 16  # Voxels per brain radius, where two contrasts are compared.
+# Once aligned, two images of one contrast correlate by more than this in their brains.
+_SAME_CONTRAST = 0.3
 _KNOTS = 12
 _FEWEST = 10  # The fewest voxels for each knot of the curve between two contrasts.
+
+
+def is_one_contrast(moving: Image, fixed: Image, warp: Warp) -> bool:
+    """Tell whether two roughly aligned images can be compared as they are."""
+    return contrast_likeness(moving, fixed, warp) > _SAME_CONTRAST
 
 
 def contrast_likeness(moving: Image, fixed: Image, warp: Warp) -> float:

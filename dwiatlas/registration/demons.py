@@ -1,6 +1,6 @@
 """Diffeomorphic demons on SH coefficients (Geng 2011) or on their energies, from coarse to fine."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +9,18 @@ from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.compute.jit import kernel
 from dwiatlas.compute.threads import parallel_for
 from dwiatlas.configs.settings import DemonsSettings, EnergySettings
-from dwiatlas.fields.displacement import composed, exponential, squared_lengths
+from dwiatlas.fields.displacement import squared_lengths
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.spline import as_splined
 from dwiatlas.fields.warp import Warp
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.field_cost import FieldCost, compared_region
-from dwiatlas.registration.pyramid import coarse_to_fine, in_voxels
+from dwiatlas.registration.pyramid import Step, coarse_to_fine, in_voxels, iterate
 from dwiatlas.registration.solved_step import SolvedStep
 
-_WINDOW = 5  # The number of iterations over which convergence is judged.
 _DENOMINATOR_FLOOR = 0.1  # Added to a step's denominator, as a fraction of the mean |grad m|^2.
 _PENALTY_CURVATURE = 0.25  # About the volume penalty's greatest curvature along a smoothed step.
-
-
-Step = Callable[[Array, Array], tuple[float, Array]]
-"""(displacement, last velocity) -> (cost, next velocity). It may overwrite the last velocity."""
 
 
 def demons(
@@ -82,30 +77,12 @@ def demons(
                 source, target, warp.on(grid), settings, shear=shear, spline=spline
             )
         del source, target
-        return _iterate(step, warp.on(grid), settings, iterations)
+        return iterate(
+            step, warp.on(grid), iterations, settings.field_sigma, settings.tolerance,
+            long_steps=isinstance(settings, EnergySettings),
+        )  # fmt: skip
 
     return coarse_to_fine(refine, start, settings, levels, min_jacobian)
-
-
-def _iterate(
-    step: Step, start: Warp, settings: DemonsSettings | EnergySettings, iterations: int
-) -> Array:
-    """Run one resolution: compose the field with each update and smooth it, until converged."""
-    grid, field = start.grid, start.displacement()
-    velocity = np.zeros_like(field)
-    history: list[float] = []
-    for _ in range(iterations):
-        energy, velocity = step(field, velocity)
-        history.append(energy)
-        if _converged(history, settings.tolerance):
-            break
-        update = velocity
-        if isinstance(settings, EnergySettings):
-            # Squared often enough that the first step is under half a voxel, and so invertible.
-            longest = float(np.sqrt(squared_lengths(velocity).max())) / grid.spacing.min()
-            update = exponential(velocity, grid, int(np.ceil(np.log2(max(2 * longest, 1)))))
-        field = smoothed(composed(field, update, grid), in_voxels(settings.field_sigma, grid))
-    return field
 
 
 def _solved_steps(
@@ -160,12 +137,6 @@ def _gradient_steps(
         return energy, velocity
 
     return geng if settings.step == "geng" else accelerated
-
-
-def _converged(history: list[float], tolerance: float) -> bool:
-    """Return whether the cost now changes by less than the fraction `tolerance` an iteration."""
-    recent = history[-_WINDOW:]
-    return len(recent) == _WINDOW and max(recent) - min(recent) < tolerance * _WINDOW * recent[-1]
 
 
 def _geng_step(terms: Array, grid: Grid, settings: DemonsSettings) -> Array:

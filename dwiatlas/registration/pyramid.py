@@ -1,12 +1,21 @@
-"""The resolutions of a non-linear registration, and the loop that runs demons through them."""
+"""The resolutions of a non-linear registration, and the loops that all demons share."""
 
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from dwiatlas.compute.arrays import Array
 from dwiatlas.configs.settings import Schedule
+from dwiatlas.fields.displacement import composed, exponential, squared_lengths
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.jacobian import unfolded
+from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.warp import Warp
+
+_WINDOW = 5  # The number of iterations over which convergence is judged.
+
+Step = Callable[[Array, Array], tuple[float, Array]]
+"""(displacement, last velocity) -> (cost, next velocity). It may overwrite the last velocity."""
 
 Refine = Callable[[Warp, Grid, float, int], Array | None]
 """Runs one level: (warp so far, level's grid, smoothing in mm, iterations) -> displacement field.
@@ -61,3 +70,39 @@ def coarse_to_fine(
             warp = Warp(grid, start.affine, unfolded(field, grid, min_jacobian))
     field = warp.on(start.grid).displacement()
     return Warp(start.grid, start.affine, unfolded(field, start.grid, min_jacobian))
+
+
+def iterate(
+    step: Step,
+    start: Warp,
+    iterations: int,
+    field_sigma: float,
+    tolerance: float = 0.0,
+    *,
+    long_steps: bool = False,
+) -> Array:
+    """Run one level: compose the field with each step and smooth it, until the cost has settled.
+
+    `field_sigma` and `tolerance` are as in `DemonsSettings`. With `long_steps`, a step may exceed
+    half a voxel, and is exponentiated to stay invertible. Returns the displacement field.
+    """
+    grid, field = start.grid, start.displacement()
+    velocity = np.zeros_like(field)
+    history: list[float] = []
+    for _ in range(iterations):
+        energy, velocity = step(field, velocity)
+        history.append(energy)
+        if _converged(history, tolerance):
+            break
+        update = velocity
+        if long_steps:
+            longest = float(np.sqrt(squared_lengths(velocity).max())) / grid.spacing.min()
+            update = exponential(velocity, grid, int(np.ceil(np.log2(max(2 * longest, 1)))))
+        field = smoothed(composed(field, update, grid), in_voxels(field_sigma, grid))
+    return field
+
+
+def _converged(history: list[float], tolerance: float) -> bool:
+    """Return whether the cost now changes by less than the fraction `tolerance` an iteration."""
+    recent = history[-_WINDOW:]
+    return len(recent) == _WINDOW and max(recent) - min(recent) < tolerance * _WINDOW * recent[-1]

@@ -9,7 +9,6 @@ from pydantic import Field
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.configs.settings import Positive, Schedule, Width
-from dwiatlas.fields.displacement import composed
 from dwiatlas.fields.grid import Grid
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.interpolation import sample
@@ -17,18 +16,21 @@ from dwiatlas.fields.jacobian import determinants
 from dwiatlas.fields.morphology import dilated
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.warp import Warp
-from dwiatlas.registration.contrast import contrast_likeness, matched_contrasts
+from dwiatlas.registration.contrast import is_one_contrast, matched_contrasts
 from dwiatlas.registration.correlation import correlation_cost
-from dwiatlas.registration.pyramid import coarse_to_fine, in_voxels
+from dwiatlas.registration.pyramid import coarse_to_fine, in_voxels, iterate
 from dwiatlas.registration.scalar_force import accelerate, forces, pulled_back
+from dwiatlas.registration.shape_penalty import add_shape_force
 
 _MARGIN_VOXELS = 2.0  # Compared around the fixed brain, to see where the other one sticks out.
 # A broader Gaussian joins the narrow one, so that a whole gyrus can move while its edges settle.
 _BROAD_WIDTH, _BROAD_WEIGHT = 2.0, np.float32(2)
 _LEAST_VOLUME = np.float32(0.05)  # Keeps the logarithm of the Jacobian finite in a fold.
-# Once aligned, two images of one contrast correlate by more than this in their brains.
-_SAME_CONTRAST = 0.3
 _MAPPED_SMOOTHING = 1.5  # On `field_sigma`, since a predicted image is the less trustworthy.
+_TRIAL_STEPS = 10, 20  # Voxels per brain radius at each level of the trial registration.
+# After that trial, two people's T1 images leave a mismatch of about 0.18, and their FA 0.3 to 0.4.
+_GOOD_MATCH, _POOR_MATCH = 0.21, 0.29
+_MOST_SHAPE_WEIGHT, _MOST_EXTRA_SIGMA = 1.5, 0.4
 
 
 class ScalarSettings(Schedule):
@@ -40,11 +42,15 @@ class ScalarSettings(Schedule):
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (40, 40, 25)
     metric: Literal["auto", "correlation", "mapped"] = "auto"
     """Local correlation of the images, or once one is mapped to the other's contrast."""
-    window: Annotated[float, Field(ge=0.5, le=20)] = 1.3
+    adaptive: bool = True
+    """Let the images decide how stiff the warp is, and whether their outlines count."""
+    remove_bias: bool = True
+    """Divide each scan of a structural template by its bias field."""
+    window: Annotated[float, Field(ge=0.5, le=20)] = 1.8
     """The s.d. of local correlation's Gaussian window."""
     update_sigma: Width = 1.3
     field_sigma: Width = 0.4
-    rigidity: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    rigidity: Annotated[float, Field(ge=0, le=0.5)] = 0.09
     """The penalty on change of volume: this times half the squared log-Jacobian."""
     gain: Positive = 1.2
     """The factor from the smoothed force to a step."""
@@ -87,7 +93,8 @@ def scalar_demons(
     """Refine a warp's displacement field, to match two scalar images.
 
     Each iteration smooths the force, adds momentum, composes the warp with that step, and smooths
-    the field. Where either image has no data, only the smoothing and the volume penalty act.
+    the field. Where either image has no data, only the smoothing and the penalties act.
+    The worse the images can be matched, the stiffer the warp is, since it would then follow noise.
 
     Parameters
     ----------
@@ -108,41 +115,69 @@ def scalar_demons(
     """
     metric = settings.metric
     if metric == "auto":
-        alike = contrast_likeness(moving, fixed, start) > _SAME_CONTRAST
-        metric = "correlation" if alike else "mapped"
+        metric = "correlation" if is_one_contrast(moving, fixed, start) else "mapped"
     if metric == "mapped":
         wider = _MAPPED_SMOOTHING * settings.field_sigma
         settings = settings.model_copy(update={"field_sigma": wider})
 
-    def refine(warp: Warp, grid: Grid, sigma_mm: float, iterations: int) -> Array:
-        pair = moving, fixed
+    def pair_under(warp: Warp) -> tuple[Image, Image]:
         if metric == "mapped":
-            pair = matched_contrasts(*pair, warp.on(start.grid))
-        warp = warp.on(grid)
-        return _iterate(_Level.of(*pair, warp, sigma_mm), warp, settings, iterations)
+            return matched_contrasts(moving, fixed, warp.on(start.grid))
+        return moving, fixed
+
+    doubt = 0.0
+    if settings.adaptive:
+        affine = Warp(start.grid, start.affine)
+        mismatch = trial_mismatch(*pair_under(affine), affine)
+        doubt = float(np.interp(mismatch, (_GOOD_MATCH, _POOR_MATCH), (0, 1)))
+
+    def refine(warp: Warp, grid: Grid, sigma_mm: float, iterations: int) -> Array:
+        level = _Level.of(*pair_under(warp), warp.on(grid), sigma_mm)
+        return _refined(level, warp.on(grid), settings, iterations, doubt)
 
     return coarse_to_fine(refine, start, settings, levels, min_jacobian)
 
 
-def _iterate(level: _Level, start: Warp, settings: ScalarSettings, iterations: int) -> Array:
-    """Run the iterations of one level, and return the displacement field."""
-    grid, field = start.grid, start.displacement()
-    velocity, size = np.zeros_like(field), grid.voxel_size
-    window = in_voxels(settings.window, grid)
-    sigma = in_voxels(settings.update_sigma, grid)
-    for _ in range(iterations):
+def trial_mismatch(moving: Image, fixed: Image, start: Warp) -> float:
+    """Register two images coarsely and smoothly, and return 1 - local correlation in the brain.
+
+    The trial's voxels are a share of the brain's radius, and its settings are fixed. So the result
+    hardly depends on the images' own voxels, or on the species.
+    """
+    warp, trial = start, ScalarSettings(window=1.3, field_sigma=1.0, rigidity=0.1)
+    for steps in _TRIAL_STEPS:
+        grid = start.grid.coarsened(max(fixed.radius() / steps / start.grid.voxel_size, 1))
+        level = _Level.of(moving, fixed, warp := warp.on(grid), 0.5 * grid.voxel_size)
+        warp = Warp(grid, start.affine, _refined(level, warp, trial, 20, 0))
+    warped, weights = level.warped(warp)
+    weights *= sample(fixed.brain, fixed.grid, grid.positions()) > 0.5
+    cost, _ = correlation_cost(level.fixed, warped, weights, in_voxels(trial.window, grid))
+    return 1 + cost / max(float(weights.sum()), 1)
+
+
+def _refined(
+    level: _Level, start: Warp, settings: ScalarSettings, iterations: int, doubt: float
+) -> Array:
+    """Run one level, and return the displacement field. `doubt`, from 0 to 1, stiffens it."""
+    grid, size = start.grid, start.grid.voxel_size
+    window, sigma = in_voxels(settings.window, grid), in_voxels(settings.update_sigma, grid)
+    shape_weight = _MOST_SHAPE_WEIGHT * doubt**2
+    gain = settings.gain * size / (1 + shape_weight)  # A stiffer warp would oscillate otherwise.
+
+    def step(field: Array, velocity: Array) -> tuple[float, Array]:
         warped, weights = level.warped(Warp(grid, start.affine, field))
-        _, slopes = correlation_cost(level.fixed, warped, weights, window)
+        cost, slopes = correlation_cost(level.fixed, warped, weights, window)
         pressure = np.log(np.maximum(determinants(field, grid), _LEAST_VOLUME))
         pressure *= np.float32(settings.rigidity)
         force = forces(level.fixed, warped, slopes, pressure, grid)
+        if shape_weight:
+            add_shape_force(force, field, grid, shape_weight)
         force = smoothed(force, sigma)
         force += _BROAD_WEIGHT * smoothed(force, _BROAD_WIDTH * sigma)
-        accelerate(
-            velocity, force, settings.gain * size, settings.momentum, settings.max_step * size
-        )
-        field = smoothed(composed(field, velocity, grid), in_voxels(settings.field_sigma, grid))
-    return field
+        accelerate(velocity, force, gain, settings.momentum, settings.max_step * size)
+        return cost, velocity
+
+    return iterate(step, start, iterations, settings.field_sigma + _MOST_EXTRA_SIGMA * doubt)
 
 
 def _blurred(image: Image, sigma_mm: float) -> tuple[Array, Grid]:

@@ -21,6 +21,8 @@ from dwiatlas.prepare import contrasts
 from dwiatlas.prepare.inspection import READS, inspected_harmonics
 from dwiatlas.prepare.scalar import inspected_scalar
 from dwiatlas.recon.models import scalar_maps
+from dwiatlas.recon.structural_bias import without_bias
+from dwiatlas.registration.scalar_demons import ScalarSettings
 from dwiatlas.sphere.harmonics import size_of
 from dwiatlas.stages.prepare import scan_record
 from dwiatlas.stages.step import Outputs, step
@@ -69,7 +71,7 @@ def represent_signal(
     return _saved(folder, settings, scan, image, compact.load_record(signal, ScanRecord))
 
 
-@step("image", "warnings", reads=(*READS, *_HARMONICS, *contrasts.READS))
+@step("image", "warnings", reads=(*READS, *_HARMONICS, *contrasts.READS, "scalar.remove_bias"))
 def import_image(folder: Path, settings: Settings, scan: Scan) -> Outputs:
     """Read and mask a scan that is no DWI series.
 
@@ -81,6 +83,9 @@ def import_image(folder: Path, settings: Settings, scan: Scan) -> Outputs:
         record = replace(record, amplitude=typical_amplitude(image))
         return _saved(folder, settings, scan, image, record)
     image, found = inspected_scalar(scan)
+    # An image of a pair may be any map, whose broad trends are real.
+    if scan.modality != "scalar" and settings.section(ScalarSettings).remove_bias:
+        image = without_bias(image)
     image = replace(image, scalars=contrasts.contrasts_of(scan, image.grid, image.mask))
     record = replace(scan_record(scan, found, image.mask, image.grid), gain=found.measures["gain"])
     return {
