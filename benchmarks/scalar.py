@@ -1,4 +1,4 @@
-"""Scalar images of real people, scored by their anatomical labels: pairs, and a template.
+"""Real scalar images, scored by what no tool saw: people's and mice's labels, and FA's fibres.
 
 greedy must be importable (`pip install picsl-greedy`). Its runs are reused.
 """
@@ -6,28 +6,25 @@ greedy must be importable (`pip install picsl-greedy`). Its runs are reused.
 import json
 import resource
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import DWIATLAS, SHARED, arguments, fresh, referee, run, show
+from harness import DWIATLAS, REAL_SCANS, SHARED, arguments, fresh, peer_fods, referee, run, show
 from nibabel.processing import resample_to_output
 from scipy import ndimage
 
-PEOPLE = SHARED / "data/people"
-PAIRS = (1001, 1000), (1128, 1003)
+PEOPLE, MICE = SHARED / "data/people", SHARED / "data/mice"
+PAIRS = (1001, 1000), (1128, 1003), (1003, 1001), (1000, 1128), (1003, 1000), (1128, 1001)
 """Moving and fixed. No setting was tuned on these four."""
 MEASURES = "cortex_dice", "deep_dice", "ventricle_dice", "distortion", "folded"
 HEADER = "pair", "tool", *MEASURES, "CPU seconds"
 TEMPLATE_HEADER = "voxels, mm", *MEASURES, "worst_ventricles", "CPU seconds"
+FA_HEADER = "tool", "fod_agreement", "md_agreement", "distortion", "CPU seconds"
 SAME_HEAD_HEADER = "setting", "error_mm"
 TEMPLATE_MM = 2.0
 
-# SyN takes 13 CPU minutes a pair, so these are the referee's own figures, from another run.
-ANTS = {
-    (1001, 1000): (0.593, 0.814, 0.758, 0.37, "n/a", 835.0),
-    (1128, 1003): (0.555, 0.710, 0.508, 0.46, "n/a", 659.0),
-}
 # What CSF, grey matter and white matter are to look like.
 CONTRASTS = {"b=0": (2.8, 1.3, 1.0), "grey-matter map": (0.0, 1.0, 0.05)}
 
@@ -60,14 +57,18 @@ def ours(out: Path, image: Path, moving: int, fixed: int, *flags: str) -> Row:
     return [*scores(out, fixed), seconds]
 
 
+def greedy_seconds(*files: Path) -> float:
+    """Run it. The seconds are those that the referee's script prints, without Python's start."""
+    printed = run(sys.executable, "-B", SHARED / "referee/greedy.py", *files).split("\n")
+    return float([line for line in printed if line.replace(".", "", 1).isdigit()][-1])
+
+
 def greedy(scratch: Path, moving: int, fixed: int) -> Row:
-    """Its seconds are those that the referee's script prints, without Python's start."""
     out = scratch / f"greedy-{moving}-{fixed}"
     if not (record := out / "row.json").exists():
         files = t1_of(moving), t1_of(fixed), out / f"sub-{moving}.nii.gz"
-        printed = run(sys.executable, "-B", SHARED / "referee/greedy.py", *files).split("\n")
-        seconds = [line for line in printed if line.replace(".", "", 1).isdigit()][-1]
-        record.write_text(json.dumps([*scores(out, fixed), float(seconds)]))
+        seconds = greedy_seconds(*files)
+        record.write_text(json.dumps([*scores(out, fixed), seconds]))
     return json.loads(record.read_text())
 
 
@@ -107,8 +108,73 @@ def pair_rows(scratch: Path) -> list[Row]:
         rows += [
             [name, "dwiatlas", *ours(out, t1_of(moving), moving, fixed)],
             [name, "greedy", *greedy(scratch, moving, fixed)],
-            [name, "ANTs (recorded)", *ANTS[moving, fixed]],
         ]
+    return rows
+
+
+def both_tools(
+    folder: Path, images: dict[str, Path], fixed: Path
+) -> Iterator[tuple[str, Path, float]]:
+    """For each tool: its name, a folder of its warps by the images' names, and its mean seconds."""
+    own, theirs, times = fresh(folder / "dwiatlas"), fresh(folder / "greedy"), []
+    for name, image in images.items():
+        command = *DWIATLAS, "register", image, fixed, own / name, "--type=scalar", "--nprocs=1"
+        times.append(
+            [cpu_seconds(*command), greedy_seconds(image, fixed, theirs / f"{name}.nii.gz")]
+        )
+        (own / name / "warp.nii.gz").rename(own / f"{name}.nii.gz")
+    return zip(("dwiatlas", "greedy"), (own, theirs), np.mean(times, axis=0).tolist(), strict=True)
+
+
+def fa_rows(scratch: Path) -> list[Row]:
+    """The real scans' FA to sub-02's. The stiffness was tuned on three of the nine."""
+    compile_kernels(scratch)
+    peer, rows = peer_fods(scratch, REAL_SCANS, 4), []
+    if not (peer / "fa").is_dir():
+        run("bash", SHARED / "referee/mrtrix.sh", "fa", REAL_SCANS, peer)
+    images = {path.stem: path for path in sorted((peer / "fa").iterdir())}
+    for tool, warps, seconds in both_tools(scratch / "fa", images, images["sub-02"]):
+        found = referee("agree.py", peer, warps, "--pattern", "{scan}.nii.gz")
+        rows.append([tool, *(found[name] for name in FA_HEADER[1:-1]), seconds])
+    return rows
+
+
+def mouse_rows(scratch: Path) -> list[Row]:
+    """The stiffness was tuned on sub-2 to sub-1, which is not among these pairs."""
+    compile_kernels(scratch)
+    rows: list[Row] = []
+    for fixed, others in (("sub-1", ("sub-3", "sub-4")), ("sub-4", ("sub-2", "sub-3"))):
+        images = {name: MICE / f"{name}_T2w.nii.gz" for name in others}
+        target, flags = (
+            MICE / f"{fixed}_T2w.nii.gz",
+            ("--pattern", "{scan}.nii.gz", "--fixed", fixed),
+        )
+        for tool, warps, seconds in both_tools(scratch / "mice", images, target):
+            found = referee("overlap.py", MICE, warps, *flags)
+            rows.append([fixed, tool, found["all_dice"], found["distortion"], seconds])
+    return rows
+
+
+def mask_rows(scratch: Path) -> list[Row]:
+    """The first pair, with a moving brain that was stripped badly. The columns are `HEADER`."""
+    compile_kernels(scratch)
+    (moving, fixed), rows = PAIRS[0], []
+    image = nib.load(t1_of(moving))
+    brain = ndimage.binary_fill_holes(image.get_fdata() > 0)
+    heights = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(brain.shape), 0, -1))[
+        ..., 2
+    ]
+    masks = {
+        "cut": heights > np.quantile(heights[brain], 0.2),
+        "tight": ndimage.binary_erosion(brain, iterations=4),
+    }
+    for fault, kept in masks.items():
+        path = scratch / f"{fault}.nii.gz"
+        nib.Nifti1Image((image.get_fdata() * kept).astype("f4"), image.affine).to_filename(path)
+        for setting in ("scalar.adaptive=true", "scalar.adaptive=false"):
+            rows.append(
+                [fault, setting, *ours(scratch / "masks", path, moving, fixed, "--set", setting)]
+            )
     return rows
 
 
@@ -116,7 +182,7 @@ def contrast_rows(scratch: Path) -> list[Row]:
     """The same pairs, with the moving T1 made into another contrast. The columns are `HEADER`."""
     compile_kernels(scratch)
     rows: list[Row] = []
-    for moving, fixed in PAIRS:
+    for moving, fixed in PAIRS[:2]:
         for contrast in CONTRASTS:
             image = disguised(scratch, moving, contrast)
             found = ours(scratch / f"scalar-{moving}-{contrast[0]}", image, moving, fixed)
@@ -154,6 +220,9 @@ def template_rows(scratch: Path, voxel_size: float = TEMPLATE_MM) -> list[Row]:
 
 PARTS = {
     "pairs": ("T1 to T1", HEADER, pair_rows),
+    "fa": ("Real FA", FA_HEADER, fa_rows),
+    "mice": ("Mice", ("fixed", "tool", "all_dice", "distortion", "CPU seconds"), mouse_rows),
+    "masks": ("Bad masks", HEADER, mask_rows),
     "contrasts": ("Across contrasts", HEADER, contrast_rows),
     "same-head": ("One head in two contrasts", SAME_HEAD_HEADER, same_head_rows),
     "template": ("The template of ten people", TEMPLATE_HEADER, template_rows),

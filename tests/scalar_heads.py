@@ -33,13 +33,13 @@ class Head:
 
 
 @cache
-def scalar_head(seed, size=1.0, contrast="t1", voxel_size=5.0):
+def scalar_head(seed, size=1.0, contrast="t1", voxel_size=5.0, bias=1e-3):
     """Without its scalp, and with a gain, a bias field and noise."""
     grid, shape = head_grid(voxel_size), random_map(np.random.default_rng(seed), size=size)
     points = grid.positions().reshape(-1, 3).astype(float)
     tissues, rng = tissues_at(shape(points)), np.random.default_rng([seed, int(size > 0)])
     fractions = np.linalg.norm(tissues.fibres, axis=-1).sum(axis=1), tissues.grey, tissues.fluid
-    values = np.dot(BRIGHTNESS[contrast], fractions) * np.exp(points @ rng.normal(0, 1e-3, 3))
+    values = np.dot(BRIGHTNESS[contrast], fractions) * np.exp(points @ rng.normal(0, bias, 3))
     values = rng.uniform(300, 3000) * np.abs(values + rng.normal(0, 0.02, len(values)))
     brain = tissues.brain.reshape(grid.shape) > 0.5
     return Head(dense(values.reshape(grid.shape) * brain), grid, brain, shape)

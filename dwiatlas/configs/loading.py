@@ -24,7 +24,7 @@ RETIRED = frozenset({"template.lot_size"})
 # Where a file of this format or an older one lacks a setting, its atlas was built as with this
 # value, and not with today's default.
 _RECIPES: dict[int, dict[str, Any]] = {
-    3: {"scalar": {"adaptive": False, "remove_bias": False, "window": 1.3, "rigidity": 0.1}},
+    3: {"scalar": {"adaptive": False, "remove_bias": False}},
     2: {
         "demons": {"rigidity": 1.4, "focus": 0.0},
         "template": {"lighter_sessions": False},

@@ -10,24 +10,36 @@ import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.image import Image
+from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.recon.polynomial import monomials, weighted_fit
 
 _DEGREE = 2  # A higher one begins to follow the anatomy.
 _FITTED_VOXELS, _ITERATIONS, _AT_ONCE = 20_000, 40, 200_000
+_FLATTEST = 0.25  # The share of the brain that is fitted.
+_WINDOW = 0.02  # In which flatness is judged, in brain radii.
+_DARKEST = 0.01  # Of the median, which is 1.
 _LEAST_VARIANCE = 0.02**2
 
 
 def without_bias(image: Image) -> Image:
-    """Divide a scalar image by its bias field. Its median in the brain stays as it is."""
+    """Divide a scalar image by its bias field. Its mean in the brain stays as it is."""
     values, points = image.oriented[image.mask, 0], image.grid.positions_of(image.mask)
-    fitted = np.flatnonzero(values > 0)
+    # Partial volumes are commoner in some parts of the brain, and would pass for a bias.
+    logarithms = np.log(np.maximum(image.oriented[..., 0], _DARKEST))
+    sigma = _WINDOW * image.radius() / image.grid.spacing
+    roughness = smoothed(
+        np.abs(logarithms - smoothed(logarithms, sigma.clip(0.7))), sigma.clip(0.7)
+    )[image.mask]
+    fitted = np.flatnonzero(roughness <= np.quantile(roughness, _FLATTEST))
     fitted = fitted[:: 1 + len(fitted) // _FITTED_VOXELS]
     some = points[fitted]
-    coefficients = _log_field(np.log(values[fitted], dtype=float), monomials(some, some, _DEGREE))
+    coefficients = _log_field(
+        logarithms[image.mask][fitted].astype(float), monomials(some, some, _DEGREE)
+    )
     parts = np.array_split(points, 1 + len(points) // _AT_ONCE)
     even = values / np.exp(np.hstack([monomials(p, some, _DEGREE) @ coefficients for p in parts]))
     oriented = image.oriented.copy()
-    oriented[image.mask, 0] = even * np.median(values[fitted]) / np.median(even[fitted])
+    oriented[image.mask, 0] = even * (np.abs(values).mean() / np.abs(even).mean())
     return replace(image, oriented=dense(oriented))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dwiatlas.compute.arrays import Array, dense
 from dwiatlas.fields.grid import moved
 from dwiatlas.fields.image import Image
-from dwiatlas.fields.interpolation import inside, sample
+from dwiatlas.fields.interpolation import sample
 from dwiatlas.fields.morphology import eroded, filled
 from dwiatlas.fields.warp import Warp
 from dwiatlas.registration.affine import polished
@@ -16,7 +16,7 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.contrast import is_one_contrast, matched_contrasts
 
 _RIM = 0.04  # The depth that is left out, in brain radii.
-_UNLIKE = 0.17  # Two people's brains that were stripped alike differ in 10 to 15% of the volume.
+_UNLIKE = 0.16  # Two people's brains that were stripped alike differ in 10 to 15% of the volume.
 _EVERY = 7  # So few of the voxels give that share well enough.
 
 
@@ -42,7 +42,9 @@ def without_unlike_outlines(moving: Image, fixed: Image, affine: Array) -> tuple
 def _uncovered(own: Image, other: Image, affine: Array) -> float:
     """Return the share of a brain that lies in the other's background. Missing data is not that."""
     points = moved(affine, own.grid.positions_of(own.mask)[::_EVERY])
-    known, brain = (sample(volume, other.grid, points) > 0.5 for volume in (other.known, other.brain))
+    known, brain = (
+        sample(volume, other.grid, points) > 0.5 for volume in (other.known, other.brain)
+    )
     return float(np.mean(known & ~brain))
 
 

@@ -98,7 +98,7 @@ def thinned(points: Array) -> Tissues:
 
 def standard_streamlines() -> dict[str, list[Array]]:
     """Make streamlines of the upper longitudinal and the corticospinal tracts, by their names."""
-    rng, bundles = np.random.default_rng(0), {}
+    rng, bundles = np.random.default_rng(0), dict[str, list[Array]]()
     for tract, axes in (("longitudinal", slice(1)), ("corticospinal", slice(None))):
         # Their ends reach beyond the white matter.
         curves = tract_axes(tract)[axes, 12:-12]

@@ -158,10 +158,8 @@ def test_one_image_serves_as_the_template(root, tmp_path, image):
     (scan,), (usual,) = out.scans, dwiatlas.Atlas(root / "added").scans
     brain = load(usual.atlas.mask)[0] > 0
     found, expected = (load(each.forward_warp)[0][brain] for each in (scan, usual))
-    assert np.linalg.norm(found - expected, axis=1).mean() < 3.5, np.linalg.norm(
-        found - expected, axis=1
-    ).mean()  # Half a voxel.
-    print("DIST", np.linalg.norm(found - expected, axis=1).mean())
+    # In voxels of 7 mm. A mean tensor is the hardest, as it lacks the FA that noise gives a scan.
+    assert np.linalg.norm(found - expected, axis=1).mean() < 7 * (0.3 if "wm" in image else 0.6)
     assert relative_error(*(load(each.maps["fa"])[0][brain] for each in (scan, usual))) < 0.3
     assert scan.qc["correlation"] > 0.8 and scan.flags == []
     assert ("[scalar]" in (out.folder / "config.toml").read_text()) == ("tensor" in image)

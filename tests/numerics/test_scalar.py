@@ -6,16 +6,27 @@ import numpy as np
 import pytest
 from scalar_heads import scalar_head
 from scipy import ndimage
-from support import centred_grid, pair_error, relative_error, scipy_sample, smooth_noise
+from support import (
+    centred_grid,
+    numpy_jacobians,
+    pair_error,
+    relative_error,
+    scipy_sample,
+    smooth_noise,
+)
 
 from dwiatlas.compute.arrays import dense
 from dwiatlas.compute.threads import thread_budget
+from dwiatlas.configs.loading import load_settings
 from dwiatlas.errors import InputError
 from dwiatlas.fields.warp import Warp
+from dwiatlas.methods import method_for
 from dwiatlas.recon.foreground import foreground
+from dwiatlas.recon.structural_bias import without_bias
 from dwiatlas.registration.correlation import VARIANCE_FLOOR, correlation_cost
-from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
+from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons, trial_mismatch
 from dwiatlas.registration.scalar_force import forces, pulled_back
+from dwiatlas.registration.shape_penalty import add_shape_force
 
 SHAPE, SIGMA = (16, 13, 14), np.array([1.3, 0.9, 1.6])
 
@@ -146,3 +157,79 @@ def test_the_foreground_is_the_head_above_noise_or_all_that_is_not_blank():
     assert not (mask & ~ndimage.binary_dilation(head.brain, iterations=3)).any()
     with pytest.raises(InputError, match="blank or uniform"):
         foreground(np.ones_like(head.values), known, head.grid)
+
+
+def test_the_shape_force_is_the_slope_of_the_penalty():
+    rng, grid = np.random.default_rng(0), centred_grid((20, 20, 20), 2.0, "oblique")
+    field, push = (smooth_noise(rng, grid.shape, 3, 2.5) for _ in range(2))
+    push *= np.pad(np.ones((14, 14, 14, 1)), [(3, 3)] * 3 + [(0, 0)])
+    jacobians = numpy_jacobians(grid.positions() + field, grid)
+
+    def penalty(size):
+        composed = jacobians @ numpy_jacobians(grid.positions() + size * push.astype(float), grid)
+        squares = np.linalg.svd(composed, compute_uv=False) ** 2
+        return np.log(squares.mean(axis=-1) ** 3 / squares.prod(axis=-1)).sum() / 4
+
+    add_shape_force(force := np.zeros_like(field), field, grid, 1.0)
+    slope = (penalty(1e-3) - penalty(-1e-3)) / 2e-3
+    assert -(force * push).sum() / grid.voxel_size == pytest.approx(slope, rel=1e-3)
+
+
+def noisy(head, seed):
+    noise = smooth_noise(np.random.default_rng(seed), head.grid.shape, 1, 0.7)[..., 0]
+    return replace(
+        head, values=dense(np.abs(head.values + 0.2 * head.values.max() * noise) * head.brain)
+    )
+
+
+def test_the_warp_does_not_follow_noise():
+    heads = scalar_head(1), scalar_head(1, -1.0)
+    start, spoilt = true_affine(*heads), [noisy(head, n).image() for n, head in enumerate(heads)]
+    assert trial_mismatch(*spoilt, start) > 2 * trial_mismatch(*(h.image() for h in heads), start)
+    free, stiff = (
+        pair_error(*heads, registered(*spoilt, start, adaptive=adaptive).positions(), start.grid)
+        for adaptive in (False, True)
+    )
+    assert stiff < 0.7 * free
+
+
+@pytest.mark.parametrize("fault", ["cut", "tight"])
+def test_a_bad_mask_does_not_steer_the_warp(fault):
+    moving, fixed = scalar_head(1, voxel_size=4.0), scalar_head(1, -1.0, voxel_size=4.0)
+    kept = (
+        moving.grid.positions()[..., 2] > -12
+        if fault == "cut"
+        else ndimage.binary_erosion(moving.brain, iterations=2)
+    )
+    spoilt = replace(moving, values=moving.values * kept, brain=moving.brain & kept)
+
+    def error(head, adaptive):
+        method = method_for(
+            load_settings(overrides={"method": "scalar", "scalar.adaptive": adaptive})
+        )
+        pair = [method.features(each.image()) for each in (head, fixed)]
+        warp = method.register(*pair, Warp(fixed.grid, method.align(*pair, None)), range(3))
+        return pair_error(moving, fixed, warp.positions(), warp.grid)
+
+    clean = error(moving, True)
+    assert error(spoilt, True) - clean < 0.4 * (error(spoilt, False) - clean)
+
+
+@pytest.mark.parametrize("contrast", ["t1", "t2"])
+def test_a_bias_field_is_removed(contrast):
+    head = scalar_head(1, contrast=contrast, voxel_size=3.0)
+    points, image = head.grid.positions() / 70, head.image()
+    image = replace(image, oriented=image.oriented / np.median(head.values[head.brain]))
+    bias = 0.15 * points[..., 1] + 0.15 * (points**2).sum(axis=-1)
+    even = without_bias(replace(image, oriented=dense(image.oriented * np.exp(bias)[..., None])))
+    expected = scalar_head(1, contrast=contrast, voxel_size=3.0, bias=0).values
+    left = np.log(even.oriented[head.brain, 0] / expected[head.brain])
+    assert left.std() < 0.3 * bias[head.brain].std()
+
+
+def test_a_stored_structural_atlas_keeps_its_recipe(tmp_path):
+    (path := tmp_path / "config.toml").write_text(
+        'format_version = 3\nmethod = "scalar"\n[scalar]\nwindow = 1.3\n'
+    )
+    stored = load_settings(config=path).section(ScalarSettings)
+    assert (stored.adaptive, stored.remove_bias, stored.window) == (False, False, 1.3)
