@@ -30,6 +30,7 @@ _MAPPED_SMOOTHING = 1.5  # On `field_sigma`, since a predicted image is the less
 _TRIAL_STEPS = 10, 20  # Voxels per brain radius at each level of the trial registration.
 # After that trial, two people's T1 images leave a mismatch of about 0.18, and their FA 0.3 to 0.4.
 _GOOD_MATCH, _POOR_MATCH = 0.21, 0.29
+_FLATNESS_ALLOWANCE = 3.0
 _MOST_SHAPE_WEIGHT, _MOST_EXTRA_SIGMA = 1.5, 0.4
 
 
@@ -46,11 +47,11 @@ class ScalarSettings(Schedule):
     """Let the images decide how stiff the warp is, and whether their outlines count."""
     remove_bias: bool = True
     """Divide each scan of a structural template by its bias field."""
-    window: Annotated[float, Field(ge=0.5, le=20)] = 1.8
+    window: Annotated[float, Field(ge=0.5, le=20)] = 1.3
     """The s.d. of local correlation's Gaussian window."""
     update_sigma: Width = 1.3
     field_sigma: Width = 0.4
-    rigidity: Annotated[float, Field(ge=0, le=0.5)] = 0.09
+    rigidity: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     """The penalty on change of volume: this times half the squared log-Jacobian."""
     gain: Positive = 1.2
     """The factor from the smoothed force to a step."""
@@ -144,15 +145,21 @@ def trial_mismatch(moving: Image, fixed: Image, start: Warp) -> float:
     The trial's voxels are a share of the brain's radius, and its settings are fixed. So the result
     hardly depends on the images' own voxels, or on the species.
     """
-    warp, trial = start, ScalarSettings(window=1.3, field_sigma=1.0, rigidity=0.1)
+    warp, trial = start, ScalarSettings(field_sigma=1.0)
     for steps in _TRIAL_STEPS:
         grid = start.grid.coarsened(max(fixed.radius() / steps / start.grid.voxel_size, 1))
         level = _Level.of(moving, fixed, warp := warp.on(grid), 0.5 * grid.voxel_size)
         warp = Warp(grid, start.affine, _refined(level, warp, trial, 20, 0))
     warped, weights = level.warped(warp)
     weights *= sample(fixed.brain, fixed.grid, grid.positions()) > 0.5
-    cost, _ = correlation_cost(level.fixed, warped, weights, in_voxels(trial.window, grid))
-    return 1 + cost / max(float(weights.sum()), 1)
+    window, total = in_voxels(trial.window, grid), max(float(weights.sum()), 1)
+    match, *with_itself = (
+        -correlation_cost(*pair, weights, window)[0] / total
+        for pair in ((level.fixed, warped), (level.fixed, level.fixed), (warped, warped))
+    )
+    # A flat region has no correlation even with itself. It counts only if there is noise to follow.
+    disagreement = 1 - match / max(float(np.prod(with_itself)), 1e-12) ** 0.5
+    return min(1 - match, _FLATNESS_ALLOWANCE * disagreement)
 
 
 def _refined(

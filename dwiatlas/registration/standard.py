@@ -23,11 +23,12 @@ from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
 
-DEFAULTS = {"affine.search": "wide", "scalar.field_sigma": 0.8}
+DEFAULTS = {"affine.search": "wide", "scalar.field_sigma": 0.8, "scalar.adaptive": False}
 """The settings whose defaults differ from those of a build.
 
 The search is wider since a cohort may lack part of the brain, and the field is smoother since a
-predicted image is less reliable than a measured one.
+predicted image is less reliable than a measured one. A poor match is then the prediction's fault,
+and no reason to stiffen the warp further.
 """
 
 _VOXELS_PER_RADIUS = 18, 48  # The range of resolutions at which the template is registered.

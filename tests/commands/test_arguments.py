@@ -69,8 +69,7 @@ def test_stray_words_are_refused(line, message):
 def test_the_choice_of_scans_reaches_each_command(line):
     Path("bids/sub-01/dwi").mkdir(parents=True)
     Path("bids/sub-01/dwi/sub-01_dwi.nii").touch()
-    Path("atlas").mkdir()
-    Path("atlas/config.toml").touch()
+    Path("atlas").symlink_to(Path(__file__).parents[1] / "formats/4/atlas")
     for flag, message in (("--select", "no series has a-b"), ("--exclude", "no subject or scan")):
         options = parse([*line.split(), flag, "a-b"])
         with pytest.raises(InputError, match=message):

@@ -134,7 +134,7 @@ def test_a_later_scan_is_harmonised_if_its_batch_is_known(root, tmp_path):
         assert white_means(added, ["sub-13"], measure)[0] == pytest.approx(usual, rel=0.025)
     assert len((added / "fixels/between/files.txt").read_text().split()) == 9
     (bids / "sub-13/dwi/sub-13_dwi.json").write_text('{"InstitutionName": "C"}')
-    with pytest.raises(dwiatlas.InputError, match=r"sub-13 is of C.*none of the harmonised"):
+    with pytest.raises(dwiatlas.InputError, match=r"sub-13 is of C.*none of the atlas's batches"):
         dwiatlas.add(root / "harmonised", bids, tmp_path / "out", **HERE)
 
 

@@ -88,7 +88,7 @@ def test_a_subjects_own_template_is_never_replaced_by_that_of_other_visits(atlas
 
     def is_refused(sessions, redone=()):
         scans = [replace(earlier[3], session=session) for session in sessions]
-        causes = kept.conflicts(stored.template_files, stored.settings, scans, set(redone))
+        causes = kept.conflicts(True, None, stored.settings, scans, set(redone))
         return any("own template of sub-03" in cause for cause in causes)
 
     assert [is_refused("x"), is_refused("xy"), is_refused("x", ["sub-03"])] == [False, True, True]
