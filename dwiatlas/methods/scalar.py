@@ -19,7 +19,7 @@ from dwiatlas.registration.affine import align
 from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.heads import align_heads, is_whole_head, without_outline
-from dwiatlas.registration.outlines import aligned_inside, without_unlike_outlines
+from dwiatlas.registration.inner_affine import aligned_inside
 from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
 from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.sphere.sampling import LATTICE, SCALAR, SCATTERED, SHELLS
@@ -111,8 +111,6 @@ class ScalarMethod(Method):
         chosen, least = self.settings.section(ScalarSettings), self.settings.demons.min_jacobian
         if is_whole_head(moving) or is_whole_head(fixed):
             moving, fixed = without_outline(moving, fixed, start.affine)
-        elif chosen.adaptive:
-            moving, fixed = without_unlike_outlines(moving, fixed, start.affine)
         return scalar_demons(moving, fixed, start, chosen, least, levels)
 
     def warp(self, image: Image, warp: Warp, *, reorient: bool = True) -> Image:
@@ -127,7 +125,7 @@ class ScalarMethod(Method):
     def describe_registration(self, order: int) -> str:
         chosen = self.settings.section(ScalarSettings)
         metric = _METRICS[chosen.metric]
-        shape = ", and of shape where the images matched poorly" * chosen.adaptive
+        shape = ", and of shape if images of one contrast matched poorly" * chosen.adaptive
         return (
             "diffeomorphic demons with a symmetric force (after Avants et al. 2008) and a penalty "
             f"on change of volume{shape}, which maximised {metric}"

@@ -1,7 +1,7 @@
 """Diffeomorphic registration of two scalar images, from coarse to fine."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -31,6 +31,8 @@ _TRIAL_STEPS = 10, 20  # Voxels per brain radius at each level of the trial regi
 # After that trial, two people's T1 images leave a mismatch of about 0.18, and their FA 0.3 to 0.4.
 _GOOD_MATCH, _POOR_MATCH = 0.21, 0.29
 _FLATNESS_ALLOWANCE = 3.0
+# Outlines that were stripped alike cost the insides up to 0.03 of their correlation.
+_MOST_COST_OF_OUTLINES = 0.034
 _MOST_SHAPE_WEIGHT, _MOST_EXTRA_SIGMA = 1.5, 0.4
 
 
@@ -57,6 +59,9 @@ class ScalarSettings(Schedule):
     """The factor from the smoothed force to a step."""
     max_step: Annotated[float, Field(gt=0, le=1)] = 0.5
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.7
+
+
+_TRIAL = ScalarSettings(field_sigma=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,45 +126,72 @@ def scalar_demons(
         wider = _MAPPED_SMOOTHING * settings.field_sigma
         settings = settings.model_copy(update={"field_sigma": wider})
 
-    def pair_under(warp: Warp) -> tuple[Image, Image]:
-        if metric == "mapped":
-            return matched_contrasts(moving, fixed, warp.on(start.grid))
-        return moving, fixed
-
     doubt = 0.0
-    if settings.adaptive:
-        affine = Warp(start.grid, start.affine)
-        mismatch = trial_mismatch(*pair_under(affine), affine)
-        doubt = float(np.interp(mismatch, (_GOOD_MATCH, _POOR_MATCH), (0, 1)))
+    # Across contrasts a poor match is the mapping's fault, and says little about the images.
+    if settings.adaptive and metric != "mapped":
+        doubt, outlines_mislead = trial(moving, fixed, Warp(start.grid, start.affine))
+        if outlines_mislead:
+            moving, fixed = _inside(moving), _inside(fixed)
 
     def refine(warp: Warp, grid: Grid, sigma_mm: float, iterations: int) -> Array:
-        level = _Level.of(*pair_under(warp), warp.on(grid), sigma_mm)
-        return _refined(level, warp.on(grid), settings, iterations, doubt)
+        pair = moving, fixed
+        if metric == "mapped":
+            pair = matched_contrasts(*pair, warp.on(start.grid))
+        warp = warp.on(grid)
+        return _refined(_Level.of(*pair, warp, sigma_mm), warp, settings, iterations, doubt)
 
     return coarse_to_fine(refine, start, settings, levels, min_jacobian)
 
 
-def trial_mismatch(moving: Image, fixed: Image, start: Warp) -> float:
-    """Register two images coarsely and smoothly, and return 1 - local correlation in the brain.
+def trial(moving: Image, fixed: Image, start: Warp) -> tuple[float, bool]:
+    """Register two images coarsely and smoothly, once with their outlines and once without.
 
-    The trial's voxels are a share of the brain's radius, and its settings are fixed. So the result
-    hardly depends on the images' own voxels, or on the species.
+    The trial's voxels are a share of the brain's radius, and its settings are fixed. So the results
+    hardly depend on the images' own voxels, or on the species.
+
+    Returns
+    -------
+    doubt : float
+        From 0 if they then match well by local correlation in the brain, to 1 if poorly.
+    outlines_mislead : bool
+        Whether the insides match clearly better without them, as when one mask is tight or cut.
     """
-    warp, trial = start, ScalarSettings(field_sigma=1.0)
-    for steps in _TRIAL_STEPS:
-        grid = start.grid.coarsened(max(fixed.radius() / steps / start.grid.voxel_size, 1))
-        level = _Level.of(moving, fixed, warp := warp.on(grid), 0.5 * grid.voxel_size)
-        warp = Warp(grid, start.affine, _refined(level, warp, trial, 20, 0))
+    level, warp = _coarsely(moving, fixed, start)
     warped, weights = level.warped(warp)
-    weights *= sample(fixed.brain, fixed.grid, grid.positions()) > 0.5
-    window, total = in_voxels(trial.window, grid), max(float(weights.sum()), 1)
+    weights *= sample(fixed.brain, fixed.grid, warp.grid.positions()) > 0.5
     match, *with_itself = (
-        -correlation_cost(*pair, weights, window)[0] / total
+        _mean_correlation(*pair, weights, warp.grid)
         for pair in ((level.fixed, warped), (level.fixed, level.fixed), (warped, warped))
     )
     # A flat region has no correlation even with itself. It counts only if there is noise to follow.
     disagreement = 1 - match / max(float(np.prod(with_itself)), 1e-12) ** 0.5
-    return min(1 - match, _FLATNESS_ALLOWANCE * disagreement)
+    inner, inner_warp = _coarsely(_inside(moving), _inside(fixed), start)
+    guided, free = (
+        _mean_correlation(inner.fixed, *inner.warped(each), warp.grid)
+        for each in (warp, inner_warp)
+    )
+    mismatch = min(1 - match, _FLATNESS_ALLOWANCE * disagreement)
+    doubt = float(np.interp(mismatch, (_GOOD_MATCH, _POOR_MATCH), (0, 1)))
+    return doubt, free - guided > _MOST_COST_OF_OUTLINES
+
+
+def _coarsely(moving: Image, fixed: Image, start: Warp) -> tuple[_Level, Warp]:
+    warp = start
+    for steps in _TRIAL_STEPS:
+        grid = start.grid.coarsened(max(fixed.radius() / steps / start.grid.voxel_size, 1))
+        level = _Level.of(moving, fixed, warp := warp.on(grid), 0.5 * grid.voxel_size)
+        warp = Warp(grid, start.affine, _refined(level, warp, _TRIAL, 20, 0))
+    return level, warp
+
+
+def _mean_correlation(fixed: Array, moving: Array, weights: Array, grid: Grid) -> float:
+    cost, _ = correlation_cost(fixed, moving, weights, in_voxels(_TRIAL.window, grid))
+    return -cost / max(float(weights.sum()), 1)
+
+
+def _inside(image: Image) -> Image:
+    """Mark the background as missing, so that the outline exerts no force."""
+    return replace(image, known=dense(image.known * image.mask))
 
 
 def _refined(

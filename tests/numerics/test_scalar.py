@@ -24,7 +24,7 @@ from dwiatlas.methods import method_for
 from dwiatlas.recon.foreground import foreground
 from dwiatlas.recon.structural_bias import without_bias
 from dwiatlas.registration.correlation import VARIANCE_FLOOR, correlation_cost
-from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons, trial_mismatch
+from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons, trial
 from dwiatlas.registration.scalar_force import forces, pulled_back
 from dwiatlas.registration.shape_penalty import add_shape_force
 
@@ -185,7 +185,7 @@ def noisy(head, seed):
 def test_the_warp_does_not_follow_noise():
     heads = scalar_head(1), scalar_head(1, -1.0)
     start, spoilt = true_affine(*heads), [noisy(head, n).image() for n, head in enumerate(heads)]
-    assert trial_mismatch(*spoilt, start) > 2 * trial_mismatch(*(h.image() for h in heads), start)
+    assert [trial(*pair, start)[0] for pair in (spoilt, [h.image() for h in heads])] == [1, 0]
     free, stiff = (
         pair_error(*heads, registered(*spoilt, start, adaptive=adaptive).positions(), start.grid)
         for adaptive in (False, True)
@@ -193,11 +193,17 @@ def test_the_warp_does_not_follow_noise():
     assert stiff < 0.7 * free
 
 
+def textured(head):
+    """Real brains have folds up to their outline, where the simulated one is flat."""
+    folds = np.sin(head.to_anatomy(head.grid.positions()) / 4).prod(axis=-1)
+    return replace(head, values=dense(head.values * (1 + 0.4 * folds)))
+
+
 @pytest.mark.parametrize("fault", ["cut", "tight"])
 def test_a_bad_mask_does_not_steer_the_warp(fault):
-    moving, fixed = scalar_head(1, voxel_size=4.0), scalar_head(1, -1.0, voxel_size=4.0)
+    moving, fixed = (textured(scalar_head(1, size, voxel_size=4.0)) for size in (1.0, -1.0))
     kept = (
-        moving.grid.positions()[..., 2] > -12
+        moving.grid.positions()[..., 2] > -22
         if fault == "cut"
         else ndimage.binary_erosion(moving.brain, iterations=2)
     )
