@@ -1,7 +1,7 @@
 """The bias field of a T1 or T2 image, which has one value a voxel to find it from.
 
 The logarithm of the brain is modelled as three tissues of one brightness each, plus a polynomial.
-Expectation maximisation fits them together (Van Leemput et al. 1999).
+Expectation maximisation fits them together.
 """
 
 from dataclasses import replace
