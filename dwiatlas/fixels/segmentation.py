@@ -44,6 +44,11 @@ class Fixels:
         """The index of each voxel's first fixel, in the shape of `counts`."""
         return self.counts.cumsum().reshape(self.counts.shape) - self.counts
 
+    @property
+    def voxels(self) -> Array:
+        """The flat index of each fixel's voxel, (F,)."""
+        return self.each(np.arange(self.counts.size).reshape(self.counts.shape))
+
     def each(self, values: Array) -> Array:
         """Repeat the voxels' values, (*counts.shape, ...), for each of their fixels: (F, ...)."""
         flat = values.reshape(self.counts.size, *values.shape[self.counts.ndim :])

@@ -13,7 +13,7 @@ from dwiatlas.fields.image import Image
 from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.recon.polynomial import monomials, weighted_fit
 
-_DEGREE = 2  # A higher one begins to follow the anatomy.
+_DEGREE = 2
 _FITTED_VOXELS, _ITERATIONS, _AT_ONCE = 20_000, 40, 200_000
 _FLATTEST = 0.25  # The share of the brain that is fitted.
 _WINDOW = 0.02  # In which flatness is judged, in brain radii.
@@ -26,10 +26,8 @@ def without_bias(image: Image) -> Image:
     values, points = image.oriented[image.mask, 0], image.grid.positions_of(image.mask)
     # Partial volumes are commoner in some parts of the brain, and would pass for a bias.
     logarithms = np.log(np.maximum(image.oriented[..., 0], _DARKEST))
-    sigma = _WINDOW * image.radius() / image.grid.spacing
-    roughness = smoothed(
-        np.abs(logarithms - smoothed(logarithms, sigma.clip(0.7))), sigma.clip(0.7)
-    )[image.mask]
+    sigma = (_WINDOW * image.radius() / image.grid.spacing).clip(0.7)
+    roughness = smoothed(np.abs(logarithms - smoothed(logarithms, sigma)), sigma)[image.mask]
     fitted = np.flatnonzero(roughness <= np.quantile(roughness, _FLATTEST))
     fitted = fitted[:: 1 + len(fitted) // _FITTED_VOXELS]
     some = points[fitted]

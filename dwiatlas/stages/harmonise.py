@@ -232,8 +232,7 @@ def _places(atlas: Atlas, mean: Image) -> tuple[Places, Places | None]:
     at_voxels = Places(mean.grid, np.flatnonzero(_region(mean)), mean.radius())
     if not (fixels := stored_fixels(atlas)):
         return at_voxels, None
-    counts = fixels.counts.ravel()
-    return at_voxels, replace(at_voxels, voxels=np.repeat(np.arange(len(counts)), counts))
+    return at_voxels, replace(at_voxels, voxels=fixels.voxels)
 
 
 def _names(measures: Sequence[str]) -> list[str]:

@@ -46,8 +46,7 @@ class Places:
     def of(cls, atlas: Atlas) -> Self:
         """Read those of an atlas or a reference."""
         (mask, grid), fixels = read_image(atlas.mask), stored_fixels(atlas)
-        counts = fixels.counts.ravel() if fixels else np.zeros(0, int)
-        return cls(atlas.template, grid, mask > 0, np.repeat(np.arange(len(counts)), counts))
+        return cls(atlas.template, grid, mask > 0, fixels.voxels if fixels else np.zeros(0, int))
 
     def voxels(self, measure: str) -> Array:
         """Give the flat index of the voxel of each of a measure's places."""
