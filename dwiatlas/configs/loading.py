@@ -24,7 +24,11 @@ RETIRED = frozenset({"template.lot_size"})
 # Where a file of this format or an older one lacks a setting, its atlas was built as with this
 # value, and not with today's default.
 _RECIPES: dict[int, dict[str, Any]] = {
-    3: {"scalar": {"adaptive": False, "remove_bias": False}},
+    3: {
+        "scalar": {"adaptive": False, "remove_bias": False},
+        "demons": {"bending": False, "local_mean": 0.5, "step_floor": 0.1},
+        "template": {"deblur": False},
+    },
     2: {
         "demons": {"rigidity": 1.4, "focus": 0.0},
         "template": {"lighter_sessions": False},

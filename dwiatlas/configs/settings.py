@@ -126,7 +126,7 @@ class FeatureSettings(Section):
 
     order: Order = 4
     """The highest SH order that is compared."""
-    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 0.5, 0.5, 0.5)
+    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 0.8, 0.5, 0.5)
     """Factors on the orders 0, 2, 4, 6 and 8."""
     tissue_weight: Width = 1.5
     """The factor on CSF and grey matter; 0 leaves them out."""
@@ -162,32 +162,38 @@ class Schedule(Section):
 class DemonsSettings(Schedule):
     """Demons on SH coefficients, for the method `sh`."""
 
-    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 20)
-    update_sigma: Width = 2.0
+    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (15, 12, 12)
+    update_sigma: Width = 1.55
     """Gaussian smoothing of each update."""
-    field_sigma: Width = 0.7
-    """Gaussian smoothing of the displacement field."""
+    field_sigma: Width = 0.75
+    """Smoothing of the displacement field."""
+    bending: bool = True
+    """Smooth only the field's bends, which spares a broad change of volume; or use a Gaussian."""
     rigidity: Width = 0.45
     """The penalty on change of volume, relative to the mean squared residual."""
     focus: Annotated[float, Field(ge=0, le=10)] = 8.0
     """The power of the local mismatch by which that penalty is weighted; 0 for evenly."""
     local_width: Annotated[float, Field(ge=0, le=1)] = 0.15
     """The window in which contrast is normalised, in brain radii; 0 for none."""
+    local_mean: Annotated[float, Field(ge=0, le=1)] = 0.3
+    """The share of that window's mean that is subtracted. The rest holds the tissues' contrast."""
     spline: bool = True
     """At full resolution, interpolate the moving image by a quadratic B-spline."""
     step: Literal["smoothed", "geng"] = "smoothed"
     """Divide the force by the smoothed squared gradient, or follow Geng et al. (2011)."""
-    gain: Positive = 2.0
+    gain: Positive = 4.0
     """The factor on a "smoothed" step."""
+    step_floor: Positive = 0.3
+    """The share of the mean squared gradient that is added to its denominator."""
     max_step: Annotated[float, Field(gt=0, le=1)] = 0.4
     """The longest step."""
-    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.7
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.65
     """The fraction of the last step that is added to the next."""
     reorient: bool = True
     """Rotate the coefficients at every iteration."""
     reorientation_term: bool = True
     """Include that rotation's derivative in the force."""
-    shear: Annotated[float, Field(ge=0, le=1)] = 0.7
+    shear: Annotated[float, Field(ge=0, le=1)] = 0.6
     """The fraction of the local strain that also reorients the fibres."""
     tolerance: Annotated[float, Field(ge=0)] = 1e-4
     """A level ends once an iteration changes the cost by less than this fraction."""
@@ -326,6 +332,8 @@ class TemplateSettings(Section):
     """Steps of back-projection for a sharp template beside the mean; 0 writes none."""
     leave_one_out_below: Annotated[int, Field(ge=0)] = 16
     """With fewer subjects than this, each is registered to the average of the others."""
+    deblur: bool = True
+    """Register each scan to the template with the blur of its interpolation undone."""
     nonlinear_sessions: bool = True
     """Register a subject's scans to each other non-linearly, not only affinely."""
     lighter_sessions: bool = True

@@ -13,7 +13,7 @@ TRUNCATE = 3.0
 """The radius at which the Gaussian is cut off, in standard deviations."""
 
 
-def smoothed(data: Array, sigma: float | Array) -> Array:
+def smoothed(data: Array, sigma: float | Array, *, quadratic: bool = False) -> Array:
     """Smooth each channel of a volume with a Gaussian.
 
     Parameters
@@ -21,6 +21,9 @@ def smoothed(data: Array, sigma: float | Array) -> Array:
     data : (X, Y, Z) or (X, Y, Z, C) array
     sigma : float or (3,) array
         The standard deviation in voxels, for all axes or for each.
+    quadratic : bool
+        Fit a parabola along each axis in that Gaussian window, in place of a constant. That leaves
+        any cubic as it is, so broad peaks keep their height.
 
     Returns
     -------
@@ -31,16 +34,22 @@ def smoothed(data: Array, sigma: float | Array) -> Array:
         return dense(data)
     source = dense(data).reshape(*data.shape[:3], -1)
     out = np.empty_like(source)
-    taps = [_taps(float(width)) for width in np.broadcast_to(sigma, 3)]
+    taps = [_taps(float(width), quadratic) for width in np.broadcast_to(sigma, 3)]
     parallel_for(_convolve, len(source), source, *taps, out, grain=1 + 100_000 // source[0].size)
     return out.reshape(data.shape)
 
 
 @lru_cache(maxsize=64)
-def _taps(sigma: float) -> Array:
+def _taps(sigma: float, quadratic: bool) -> Array:
     """Sample a Gaussian at whole voxels, and normalise it to sum to 1."""
     radius = int(TRUNCATE * sigma + 0.5)
-    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
+    squares = np.arange(-radius, radius + 1) ** 2
+    weights = np.exp(-0.5 * squares / max(sigma, 1e-6) ** 2)
+    if quadratic:
+        # This makes their variance zero. A parabola passes through any three points.
+        weights *= (
+            weights @ squares**2 - (weights @ squares) * squares if radius > 1 else squares == 0
+        )
     return dense(weights / weights.sum())
 
 

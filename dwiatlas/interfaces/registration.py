@@ -124,7 +124,7 @@ class Registration(Stage):
 
     input_spec = _RegistrationInputs
     output_spec = _RegistrationOutputs
-    reads = ("template.leave_one_out_below",)
+    reads = ("template.leave_one_out_below", "template.deblur", "resample.interpolation")
     uses = ("register",)
 
     method_name: ClassVar[str | None] = None

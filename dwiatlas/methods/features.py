@@ -17,7 +17,7 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.demons import demons
 from dwiatlas.sphere.harmonics import band, order_of
 
-_STEP_DEFAULTS = DemonsSettings(shear=0.0)
+_STEP_DEFAULTS = DemonsSettings(shear=0, bending=False, local_mean=0.5, gain=2, step_floor=0.1)
 
 
 def _as_demons(energy: EnergySettings) -> DemonsSettings:

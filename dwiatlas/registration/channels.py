@@ -17,8 +17,6 @@ from dwiatlas.sphere.shear import shear_rates
 
 # A resampled voxel is valid if more than this fraction of its weight falls on valid data.
 _MOSTLY_KNOWN = 0.8
-# Subtracting all of the local mean would lose smooth contrast, which also helps to align tissues.
-_MEAN_FRACTION = 0.5
 # This fraction of the mean energy is added to the local one, so that flat regions stay faint.
 _ENERGY_FLOOR = 0.2
 
@@ -113,11 +111,12 @@ class Channels:
             inverse[0] = 0
         return factors[:, None] * shear_rates(self.order) * inverse
 
-    def locally_normalised(self, sigma_mm: float) -> "Channels":
+    def locally_normalised(self, sigma_mm: float, mean_share: float = 0.5) -> "Channels":
         """Subtract part of the local mean, and divide by the local RMS relative to its mean.
 
         The squared difference of two such images behaves much like their local correlation, and so
-        tolerates a smooth change of gain. `sigma_mm` is the width of the Gaussian window.
+        tolerates a smooth change of gain. `sigma_mm` is the width of the Gaussian window. A
+        `mean_share` of 1 would lose smooth contrast, which also helps to align tissues.
         """
         if not (measured := self.mask & (self.known > 0.5)).any():
             return self
@@ -126,7 +125,7 @@ class Channels:
         local_brain = smoothed(brain, sigma)
         data = self.data if self.known.all() else self.data * self.known[..., None]
         contrast = smoothed(data, sigma)
-        contrast *= (-_MEAN_FRACTION * brain / np.maximum(local_brain, 0.05))[..., None]
+        contrast *= (-mean_share * brain / np.maximum(local_brain, 0.05))[..., None]
         contrast += data
         energy = smoothed(squared_lengths(contrast), sigma) / np.maximum(local_brain, 0.2)
         mean_energy = energy[measured].mean() + np.float32(1e-30)

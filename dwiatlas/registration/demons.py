@@ -19,7 +19,6 @@ from dwiatlas.registration.field_cost import FieldCost, compared_region
 from dwiatlas.registration.pyramid import Step, coarse_to_fine, in_voxels, iterate
 from dwiatlas.registration.solved_step import SolvedStep
 
-_DENOMINATOR_FLOOR = 0.1  # Added to a step's denominator, as a fraction of the mean |grad m|^2.
 _PENALTY_CURVATURE = 0.25  # About the volume penalty's greatest curvature along a smoothed step.
 
 
@@ -67,8 +66,8 @@ def demons(
             step = _solved_steps(source, target, start.affine, settings)
         else:
             if width := settings.local_width * fixed.grid.radius_of(fixed.mask):
-                source = source.locally_normalised(width * scale)
-                target = target.locally_normalised(width)
+                source = source.locally_normalised(width * scale, settings.local_mean)
+                target = target.locally_normalised(width, settings.local_mean)
             shear = settings.shear * target.shear(isotropic=fods) if settings.shear else None
             spline = settings.spline and not sigma
             if spline:
@@ -80,6 +79,7 @@ def demons(
         return iterate(
             step, warp.on(grid), iterations, settings.field_sigma, settings.tolerance,
             long_steps=isinstance(settings, EnergySettings),
+            bending=isinstance(settings, DemonsSettings) and settings.bending,
         )  # fmt: skip
 
     return coarse_to_fine(refine, start, settings, levels, min_jacobian)
@@ -127,7 +127,7 @@ def _gradient_steps(
         energy, terms = cost(field, rigidity=settings.rigidity)
         terms = smoothed(terms, sigma)
         # The floor is set in the first iteration, and then held.
-        floor = floor or _DENOMINATOR_FLOOR * float(terms[..., 3][cost.region].mean()) + 1e-30
+        floor = floor or settings.step_floor * float(terms[..., 3][cost.region].mean()) + 1e-30
         mean_square = cost.mean_square(energy)
         stiffness = _PENALTY_CURVATURE * settings.rigidity * mean_square / grid.voxel_size**2
         constants = dense([settings.gain, floor + stiffness, settings.momentum, max_step_mm])

@@ -13,6 +13,8 @@ from dwiatlas.fields.smoothing import smoothed
 from dwiatlas.fields.warp import Warp
 
 _WINDOW = 5  # The number of iterations over which convergence is judged.
+# A quadratic fit needs this much wider a window to take out as much fine detail as a Gaussian.
+_BENDING_WIDTH = 2.0
 
 Step = Callable[[Array, Array], tuple[float, Array]]
 """(displacement, last velocity) -> (cost, next velocity). It may overwrite the last velocity."""
@@ -80,14 +82,16 @@ def iterate(
     tolerance: float = 0.0,
     *,
     long_steps: bool = False,
+    bending: bool = False,
 ) -> Array:
     """Run one level: compose the field with each step and smooth it, until the cost has settled.
 
-    `field_sigma` and `tolerance` are as in `DemonsSettings`. With `long_steps`, a step may exceed
-    half a voxel, and is exponentiated to stay invertible. Returns the displacement field.
+    `field_sigma`, `tolerance` and `bending` are as in `DemonsSettings`. With `long_steps`, a step
+    may exceed half a voxel, and is exponentiated to stay invertible. Returns the displacements.
     """
     grid, field = start.grid, start.displacement()
     velocity = np.zeros_like(field)
+    sigma = in_voxels(field_sigma * (_BENDING_WIDTH if bending else 1), grid)
     history: list[float] = []
     for _ in range(iterations):
         energy, velocity = step(field, velocity)
@@ -98,7 +102,7 @@ def iterate(
         if long_steps:
             longest = float(np.sqrt(squared_lengths(velocity).max())) / grid.spacing.min()
             update = exponential(velocity, grid, int(np.ceil(np.log2(max(2 * longest, 1)))))
-        field = smoothed(composed(field, update, grid), in_voxels(field_sigma, grid))
+        field = smoothed(composed(field, update, grid), sigma, quadratic=bending)
     return field
 
 

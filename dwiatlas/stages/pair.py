@@ -33,6 +33,7 @@ from dwiatlas.stages.inputs import scan_of
 from dwiatlas.stages.prepare import prepare_scan, vetted_alone
 from dwiatlas.stages.responses import cohort_responses, export_responses, scan_responses
 from dwiatlas.stages.scan_image import collect_maps, import_image, represent_signal
+from dwiatlas.template.deblur import deblurred, mean_variance
 from dwiatlas.template.rounds import leave_one_out_weights
 
 _LEAST_OVERLAP = 0.5
@@ -126,6 +127,17 @@ class Pair:
     def fixed_features(self) -> Image:
         """Load the channels of the fixed image that drive registration."""
         return self._features(self.fixed, self.fixed_image())
+
+    def sharp_template(self) -> Image:
+        """Load a template's features, without the blur that resampling its images gave them.
+
+        The moving image is sharp, and a difference of blur would pass for one of size.
+        """
+        template, settings = self.fixed_features(), self.settings
+        is_linear = settings.resample.interpolation == "linear"
+        if not (settings.template.deblur and is_linear and self.method.can_sharpen):
+            return template
+        return deblurred(template, mean_variance(compact.load_grid(self.moving), template.grid))
 
     def with_best_map(self, start: Array | None) -> Self:
         """Match a DWI series by its FA or MD, if the other image has that map's contrast.

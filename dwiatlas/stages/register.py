@@ -122,7 +122,7 @@ def _refined(pair: Pair, start: Warp, levels: Sequence[int]) -> Warp:
         rest = method.register(method.features(moved), pair.fixed_features(), identity, levels)
         found = start.after(rest)
     elif pair.fixed_is_template:
-        return method.register(pair.moving_features(), pair.fixed_features(), start, levels)
+        return method.register(pair.moving_features(), pair.sharp_template(), start, levels)
     else:
         # Unlike a template's grid, a scan's has much background, which would only cost time.
         fixed = pair.fixed_features()

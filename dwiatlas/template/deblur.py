@@ -67,6 +67,11 @@ def _variances(scan: Grid, warp: Warp, mask: Array) -> Array:
     return np.asarray((fractions * (1 - fractions)).mean(axis=1) @ shares)
 
 
+def mean_variance(scan: Grid, template: Grid) -> Array:
+    """Give the blur of resampling scans of any pose, for `deblurred`. See `_variances`."""
+    return np.asarray(np.minimum(scan.voxel_size / template.spacing, 1) ** 2 / 6)
+
+
 def deblurred(image: Image, variance: Array) -> Image:
     """Undo a slight blur, of this `variance` along each axis in voxels squared.
 
