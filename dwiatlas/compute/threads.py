@@ -5,15 +5,18 @@ Kernels write disjoint slices, so results do not depend on that number.
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _PIECES_PER_THREAD = 4
 _budget: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("budget", default=None)
@@ -81,3 +84,16 @@ def parallel_for(function: Callable[..., None], count: int, *args: Any, grain: i
     edges = [count * piece // pieces for piece in range(pieces + 1)]
     for task in [pool.submit(function, start, stop, *args) for start, stop in pairwise(edges)]:
         task.result()
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Call a function on each item, one item to a thread, and list the results in their order.
+
+    Examples
+    --------
+    >>> with thread_budget(2):
+    ...     parallel_map(abs, [-1, 2, -3])
+    [1, 2, 3]
+    """
+    budget = _budget.get()
+    return list((budget[1].map if budget and len(items) > 1 else map)(function, items))

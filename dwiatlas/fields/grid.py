@@ -1,6 +1,7 @@
 """A lattice of voxels, placed in RAS+ world millimetres."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Self
 
@@ -12,7 +13,8 @@ from dwiatlas.compute.arrays import Array, dense
 def moved(matrix: Array, points: Array) -> Array:
     """Apply a 4x4 affine matrix to points of shape (..., 3). The result is float32."""
     flat = dense(points).reshape(-1, 3) @ dense(matrix[:3, :3].T)
-    flat += dense(matrix[:3, 3])
+    for axis, shift in enumerate(dense(matrix[:3, 3])):  # NumPy is slow along a short last axis.
+        flat[:, axis] += shift
     return flat.reshape(np.shape(points))
 
 
@@ -95,7 +97,7 @@ class Grid:
         """`affine` in the grid's `unit`, as a file's header holds it."""
         return rescaled(self.affine, 1, 1 / self.unit)
 
-    @property
+    @cached_property
     def to_voxels(self) -> Array:
         """The 4x4 matrix from world positions to voxel indices."""
         return np.linalg.inv(self.affine)
@@ -103,7 +105,10 @@ class Grid:
     def positions(self) -> Array:
         """Compute the world position of every voxel, (X, Y, Z, 3), in mm."""
         x, y, z = (dense(np.outer(np.arange(self.shape[a]), self.affine[:3, a])) for a in range(3))
-        return (x[:, None, None] + y[None, :, None]) + (z + dense(self.affine[:3, 3]))
+        # As whole rows, since NumPy is slow along a short last axis.
+        starts = np.tile(x[:, None] + y, self.shape[2])
+        starts += (z + dense(self.affine[:3, 3])).ravel()
+        return starts.reshape(*self.shape, 3)
 
     def positions_of(self, mask: Array) -> Array:
         """Compute the world positions of a mask's voxels, (N, 3), ordered as ``data[mask]``."""

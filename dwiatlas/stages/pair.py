@@ -12,6 +12,7 @@ import numpy as np
 
 from dwiatlas.cohort.scan import Scan
 from dwiatlas.compute.arrays import Array
+from dwiatlas.compute.threads import parallel_map
 from dwiatlas.configs.settings import Settings
 from dwiatlas.errors import InputError
 from dwiatlas.fields.displacement import logarithm
@@ -276,9 +277,12 @@ def _scan_images(scratch: Path, settings: Settings, scans: tuple[Scan, Scan]) ->
         own = [scan_responses(folders[s], settings, s, signal) for s, signal in signals.items()]
         responses, measures = ([each[key] for each in own] for key in ("responses", "measures"))
         pooled = cohort_responses(scratch, responses, measures)["responses"]
+    # Checking an image is mostly serial work, so the two are read side by side.
+    given = [scan for scan in scans if not scan.is_dwi]
+    imported = parallel_map(lambda scan: import_image(folders[scan], settings, scan), given)
     for scan, folder in folders.items():
         if not scan.is_dwi:
-            image = import_image(folder, settings, scan)["image"]
+            image = imported[given.index(scan)]["image"]
             vetted_alone(compact.load_record(image, ScanRecord), settings)
             yield image
         elif not method.takes_harmonics:
