@@ -9,10 +9,12 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from unittest.mock import patch
 
 import dwiatlas
 
@@ -20,7 +22,8 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 REAL_SCANS = SHARED / "data/scanners"
 KEEP_ALL = "--keep-flagged"
 """Two of the real scans have motion, but the peers use them, and so does the referee's score."""
-DWIATLAS = (sys.executable, "-m", "dwiatlas")
+DWIATLAS = (sys.executable, "-P", "-m", "dwiatlas")  # With -P, `checked_out` can replace it.
+_unknown_flags: Sequence[str] = ()
 os.environ |= {"NO_ET": "1", "MRTRIX_QUIET": "1"}
 
 
@@ -43,16 +46,18 @@ def arguments(description: str | None, parts: Sequence[str]) -> tuple[Path, list
     return chosen.scratch.resolve(), list(chosen.only)
 
 
+def _words(command: Sequence[object]) -> list[str]:
+    return [str(word) for word in command if word not in _unknown_flags]
+
+
 def run(*command: object) -> str:
-    return subprocess.run(
-        list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
+    return subprocess.run(_words(command), check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def timed(*command: object) -> Cost:
     """Memory is read from /proc: workers are not our children, and a child inherits our peak."""
     start, peaks = time.perf_counter(), [0]
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(_words(command), stdout=subprocess.DEVNULL)
     finished = threading.Event()
 
     def watch() -> None:
@@ -133,6 +138,20 @@ def compile_kernels(scratch: Path, method: str) -> None:
     run(*DWIATLAS, "demo", scratch / "demo")
     cohort = scratch / "demo.work/cohort"
     run(*DWIATLAS, "build", cohort, fresh(scratch / "warm"), "--method", method, "--preset", "fast")
+
+
+@contextmanager
+def checked_out(scratch: Path, commit: str, *unknown_flags: str) -> Iterator[None]:
+    """Within the block, `DWIATLAS` runs the package of that commit, without those flags."""
+    folder, archive = scratch / f"source-{commit}", scratch / "source.tar"
+    run("git", "-C", Path(__file__).parents[1], "archive", "-o", archive, commit, "dwiatlas")
+    shutil.unpack_archive(archive, folder)
+    compileall.compile_dir(folder, quiet=1)
+    with (
+        patch.dict(os.environ, PYTHONPATH=str(folder)),
+        patch.dict(globals(), _unknown_flags=unknown_flags),
+    ):
+        yield
 
 
 def one(folder: Path, pattern: str) -> Path:

@@ -6,6 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import fmean
 
+import nibabel as nib
+import numpy as np
 import scalar
 from harness import (
     DWIATLAS,
@@ -14,6 +16,7 @@ from harness import (
     SHARED,
     arguments,
     fresh,
+    one,
     peer_fods,
     referee,
     run,
@@ -25,6 +28,8 @@ Rows = list[tuple[str, str, float]]
 """The work, the referee's name of a figure, and its value."""
 
 PLANTED_SCANS, TARGET = ("sub-01", "sub-03", "sub-04"), "sub-02"
+POSES = "straight", "tilted"
+CUBE_MM = 20  # The regions whose volumes should repeat.
 VISITS = "--subjects", 2, "--sessions", 2, "--atrophy", 0.15, "--thinning", 0.3, "--seed", 11
 VENTRICLES = "--subjects", 4, "--ventricles", 5, "--lesions", 1, "--seed", 12
 
@@ -33,8 +38,8 @@ def _rows(work: str, figures: dict[str, float], *names: str) -> Rows:
     return [(work, name, figures[name]) for name in names]
 
 
-def _atlas(cohort: Path, out: Path) -> Path:
-    run(*DWIATLAS, "build", cohort, fresh(out), KEEP_ALL)
+def _atlas(cohort: Path, out: Path, *flags: str) -> Path:
+    run(*DWIATLAS, "build", cohort, fresh(out), KEEP_ALL, *flags)
     return out
 
 
@@ -65,9 +70,9 @@ def real(scratch: Path) -> Rows:
     return _rows("The real cohort", figures, *names)
 
 
-def visits(scratch: Path) -> Rows:
+def visits(scratch: Path, voxels: tuple[float, ...] = (2.5, 4)) -> Rows:
     rows = []
-    for voxel in (2.5, 4):
+    for voxel in voxels:
         cohort = simulated(scratch, *VISITS, "--voxel", voxel)
         figures = referee("volumes.py", cohort, _atlas(cohort, scratch / "visits"))
         names = "atrophy_recovered", "noise", "false_atrophy"
@@ -75,9 +80,9 @@ def visits(scratch: Path) -> Rows:
     return rows
 
 
-def ventricles(scratch: Path) -> Rows:
+def ventricles(scratch: Path, voxels: tuple[float, ...] = (2.5, 4)) -> Rows:
     rows = []
-    for voxel in (2.5, 4):
+    for voxel in voxels:
         cohort = simulated(scratch, *VENTRICLES, "--voxel", voxel)
         for mask in (cohort / "sourcedata/lesions").iterdir():
             shutil.copy(mask, cohort / mask.name.partition("_")[0] / "dwi")
@@ -85,6 +90,40 @@ def ventricles(scratch: Path) -> Rows:
         names = "bundle_slope", "ventricles_recovered", "lesion_volume", "lesion_error_mm"
         rows += _rows(f"Large ventricles and a masked lesion at {voxel} mm", figures, *names)
     return rows
+
+
+def methods(scratch: Path) -> Rows:
+    """The two visits at 2.5 mm, by the methods that are not the default."""
+    rows = []
+    for method, scheme in (("features", ()), ("fbf", ()), ("dsi", ("--scheme", "dsi"))):
+        cohort = simulated(scratch, *VISITS, "--voxel", 2.5, *scheme)
+        atlas = _atlas(cohort, scratch / "visits", "--method", method)
+        figures = referee("volumes.py", cohort, atlas)
+        rows += _rows(f"Two visits by {method}", figures, "atrophy_recovered", "noise")
+    return rows
+
+
+def rescan(scratch: Path) -> Rows:
+    """One real head in two poses, added as two people to an atlas of four others."""
+    others = "--participant-label", "01", "02", "03", "04"
+    atlas, lines = _atlas(REAL_SCANS, scratch / "others", *others), ["subject,dwi,bvec,bval"]
+    for pose in POSES:
+        files = (
+            one(REAL_SCANS, f"sub-05_ses-{pose}_dwi.{end}") for end in ("nii*", "bvec", "bval")
+        )
+        lines.append(",".join(map(str, [pose, *files])))
+    (table := scratch / "rescan.csv").write_text("\n".join(lines))
+    run(*DWIATLAS, "add", atlas, table, out := fresh(scratch / "rescan"), KEEP_ALL)
+    logs, valid = (
+        [nib.load(one(out, f"sub-{pose}_space-*{name}.nii.gz")) for pose in POSES]
+        for name in ("param-logjacobian_dwimap", "desc-valid_mask")
+    )
+    both = np.all([image.get_fdata() > 0 for image in valid], axis=0)
+    cubes = nib.affines.apply_affine(logs[0].affine, np.argwhere(both)) // CUBE_MM
+    _, regions, sizes = np.unique(cubes, axis=0, return_inverse=True, return_counts=True)
+    first, second = (np.bincount(regions, np.exp(image.get_fdata()[both])) for image in logs)
+    changes = np.log(first / second)[sizes > sizes.max() / 2]
+    return [("A real head scanned twice", "volume_rms", float(np.sqrt(np.mean(changes**2))))]
 
 
 def healthy(scratch: Path) -> Rows:
@@ -107,6 +146,7 @@ def people(scratch: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (planted, real, visits, ventricles, healthy, people)}
+    every = planted, real, visits, ventricles, methods, rescan, healthy, people
+    parts = {part.__name__: part for part in every}
     scratch, chosen = arguments(__doc__, list(parts))
     show("Patients", ["Work", "Figure", "Value"], (r for p in chosen for r in parts[p](scratch)))
