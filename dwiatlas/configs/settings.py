@@ -128,7 +128,7 @@ class FeatureSettings(Section):
     """The highest SH order that is compared."""
     weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 0.8, 0.5, 0.5)
     """Factors on the orders 0, 2, 4, 6 and 8."""
-    tissue_weight: Width = 1.5
+    tissue_weight: Width = 1.1
     """The factor on CSF and grey matter; 0 leaves them out."""
     anatomy_weight: Width = 0.0
     """The factor on the scans' T1 and T2 images; with 0 they do not guide the registration."""
@@ -162,7 +162,7 @@ class Schedule(Section):
 class DemonsSettings(Schedule):
     """Demons on SH coefficients, for the method `sh`."""
 
-    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (15, 12, 12)
+    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 12)
     update_sigma: Width = 1.55
     """Gaussian smoothing of each update."""
     field_sigma: Width = 0.75
@@ -173,7 +173,7 @@ class DemonsSettings(Schedule):
     """The penalty on change of volume, relative to the mean squared residual."""
     focus: Annotated[float, Field(ge=0, le=10)] = 8.0
     """The power of the local mismatch by which that penalty is weighted; 0 for evenly."""
-    local_width: Annotated[float, Field(ge=0, le=1)] = 0.15
+    local_width: Annotated[float, Field(ge=0, le=1)] = 0.2
     """The window in which contrast is normalised, in brain radii; 0 for none."""
     local_mean: Annotated[float, Field(ge=0, le=1)] = 0.3
     """The share of that window's mean that is subtracted. The rest holds the tissues' contrast."""

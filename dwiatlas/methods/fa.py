@@ -12,7 +12,7 @@ from dwiatlas.fields.warp import Warp
 from dwiatlas.methods.protocol import Rates, Reads
 from dwiatlas.methods.scalar import ScalarMethod
 from dwiatlas.methods.sh import HarmonicMethod
-from dwiatlas.registration.scalar_demons import ScalarSettings
+from dwiatlas.registration.scalar_level import ScalarSettings
 from dwiatlas.sphere.sampling import SHELLS
 
 

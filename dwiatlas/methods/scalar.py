@@ -20,7 +20,8 @@ from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.heads import align_heads, is_whole_head, without_outline
 from dwiatlas.registration.inner_affine import aligned_inside
-from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
+from dwiatlas.registration.scalar_demons import scalar_demons
+from dwiatlas.registration.scalar_level import ScalarSettings
 from dwiatlas.sphere.qspace import GradientTable
 from dwiatlas.sphere.sampling import LATTICE, SCALAR, SCATTERED, SHELLS
 

@@ -14,7 +14,7 @@ _GRAIN = 4  # Planes.
 
 
 def correlation_cost(
-    fixed: Array, moving: Array, weights: Array, sigma: Array
+    fixed: Array, moving: Array, weights: Array, sigma: Array, floor: float = VARIANCE_FLOOR
 ) -> tuple[float, Array]:
     """Compute the cost -sum(w r) and its derivatives, where r is the local correlation.
 
@@ -30,6 +30,8 @@ def correlation_cost(
         Each voxel's weight, in its own term and in every window. It must be 0 on the grid's faces.
     sigma : (3,) array
         The width of the Gaussian window along each axis, in voxels.
+    floor : float
+        As `VARIANCE_FLOOR`.
 
     Returns
     -------
@@ -42,7 +44,9 @@ def correlation_cost(
     parallel_for(_products, planes, *images, terms, grain=_GRAIN)
     moments, costs = smoothed(terms, sigma), np.empty_like(fixed)
     terms = terms.reshape(-1)[: 5 * fixed.size].reshape(*fixed.shape, 5)
-    parallel_for(_correlate, planes, moments, weights, terms, costs, grain=_GRAIN)
+    parallel_for(
+        _correlate, planes, moments, weights, np.float32(floor), terms, costs, grain=_GRAIN
+    )
     del moments
     # With nothing on the faces, the window is its own adjoint.
     slopes = np.empty((*fixed.shape, 2), np.float32)
@@ -65,7 +69,7 @@ def _products(
 
 @kernel
 def _correlate(
-    start: int, stop: int, moments: Array, weights: Array, out: Array, costs: Array
+    start: int, stop: int, moments: Array, weights: Array, floor: float, out: Array, costs: Array
 ) -> None:
     """Write each voxel's cost -w r and its derivatives, given the smoothed `_products`.
 
@@ -73,7 +77,7 @@ def _correlate(
     a window's cost changes by a m + b f + d with a voxel's f, and by a f + c m + e with its m,
     times that voxel's weight in the window.
     """
-    floor, zero = np.float32(VARIANCE_FLOOR), np.float32(0)
+    zero = np.float32(0)
     for i in range(start, stop):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):

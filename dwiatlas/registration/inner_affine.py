@@ -10,7 +10,7 @@ from dwiatlas.registration.affine import polished
 from dwiatlas.registration.affine_costs import LocalCorrelation
 from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.contrast import is_one_contrast
-from dwiatlas.registration.scalar_demons import trial
+from dwiatlas.registration.scalar_trial import Trial
 
 _RIM = 0.04  # The depth that is left out, in brain radii.
 
@@ -24,8 +24,8 @@ def aligned_inside(moving: Image, fixed: Image, affine: Array, *, rigid: bool) -
     if not is_one_contrast(moving, fixed, Warp(fixed.grid, affine)):
         return affine
     inner = polished(_core(moving), _core(fixed), LocalCorrelation, affine, rigid=rigid)
-    doubt, outlines_mislead = trial(moving, fixed, Warp(fixed.grid, inner))
-    return inner if outlines_mislead or doubt > 0.5 else affine
+    trial = Trial(moving, fixed, Warp(fixed.grid, inner))
+    return inner if trial.doubt > 0.5 or trial.outlines_mislead else affine
 
 
 def _core(image: Image) -> Channels:

@@ -21,12 +21,20 @@ from dwiatlas.fields.warp import Warp
 from dwiatlas.registration.affine import align
 from dwiatlas.registration.affine_costs import Hellinger
 from dwiatlas.registration.channels import Channels
-from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons
+from dwiatlas.registration.scalar_demons import scalar_demons
+from dwiatlas.registration.scalar_level import ScalarSettings
 
-DEFAULTS = {"affine.search": "wide", "scalar.field_sigma": 0.8, "scalar.adaptive": False}
+DEFAULTS = {
+    "affine.search": "wide",
+    "scalar.adaptive": False,
+    "scalar.field_sigma": 0.8,
+    "scalar.rigidity": 0.1,
+    "scalar.window": 1.3,
+    "scalar.iterations": (40, 40, 25),
+}
 """The settings whose defaults differ from those of a build.
 
-The search is wider since a cohort may lack part of the brain, and the field is smoother since a
+The search is wider since a cohort may lack part of the brain, and the warp is stiffer since a
 predicted image is less reliable than a measured one. A poor match is then the prediction's fault,
 and no reason to stiffen the warp further.
 """

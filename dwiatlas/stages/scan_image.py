@@ -22,7 +22,7 @@ from dwiatlas.prepare.inspection import READS, inspected_harmonics
 from dwiatlas.prepare.scalar import inspected_scalar
 from dwiatlas.recon.models import scalar_maps
 from dwiatlas.recon.structural_bias import without_bias
-from dwiatlas.registration.scalar_demons import ScalarSettings
+from dwiatlas.registration.scalar_level import ScalarSettings
 from dwiatlas.sphere.harmonics import size_of
 from dwiatlas.stages.prepare import scan_record
 from dwiatlas.stages.step import Outputs, step

@@ -17,7 +17,7 @@ from dwiatlas.methods import method_class, method_for, method_names, settings_re
 from dwiatlas.methods.sh import HarmonicMethod
 from dwiatlas.recon.normalise import normalised
 from dwiatlas.recon.response import estimate_response
-from dwiatlas.registration.scalar_demons import ScalarSettings
+from dwiatlas.registration.scalar_level import ScalarSettings
 from dwiatlas.simulate.scans import simulate_cohort
 
 SCHEDULES = [name.removesuffix(".levels") for name in default_values() if name.endswith(".levels")]

@@ -24,8 +24,10 @@ from dwiatlas.methods import method_for
 from dwiatlas.recon.foreground import foreground
 from dwiatlas.recon.structural_bias import without_bias
 from dwiatlas.registration.correlation import VARIANCE_FLOOR, correlation_cost
-from dwiatlas.registration.scalar_demons import ScalarSettings, scalar_demons, trial
+from dwiatlas.registration.scalar_demons import scalar_demons
 from dwiatlas.registration.scalar_force import forces, pulled_back
+from dwiatlas.registration.scalar_level import ScalarSettings
+from dwiatlas.registration.scalar_trial import Trial
 from dwiatlas.registration.shape_penalty import add_shape_force
 
 SHAPE, SIGMA = (16, 13, 14), np.array([1.3, 0.9, 1.6])
@@ -185,7 +187,7 @@ def noisy(head, seed):
 def test_the_warp_does_not_follow_noise():
     heads = scalar_head(1), scalar_head(1, -1.0)
     start, spoilt = true_affine(*heads), [noisy(head, n).image() for n, head in enumerate(heads)]
-    assert [trial(*pair, start)[0] for pair in (spoilt, [h.image() for h in heads])] == [1, 0]
+    assert [Trial(*pair, start).doubt for pair in (spoilt, [h.image() for h in heads])] == [1, 0]
     free, stiff = (
         pair_error(*heads, registered(*spoilt, start, adaptive=adaptive).positions(), start.grid)
         for adaptive in (False, True)
