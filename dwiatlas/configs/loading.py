@@ -25,7 +25,7 @@ RETIRED = frozenset({"template.lot_size"})
 # value, and not with today's default.
 _RECIPES: dict[int, dict[str, Any]] = {
     3: {
-        "scalar": {"adaptive": False, "remove_bias": False},
+        "scalar": {"adaptive": False, "remove_bias": False, "coarse_breadth": 1.0},
         "demons": {"bending": False, "local_mean": 0.5, "step_floor": 0.1},
         "template": {"deblur": False},
     },

@@ -25,7 +25,7 @@ ORDER = 4
 _FOD_SIZES = {2: 1.0, 4: 0.8}  # The relative RMS of these orders in a usual brain's FODs.
 _TISSUE_PART = 0.7  # The fraction of the median voxel's b=0 that is tissue. The rest is fluid.
 _WEIGHTS = np.array([0.3, 1.0, 0.5, 0.6, 0.7])  # Orders 0, 2 and 4; the mean signal; the fluid.
-_LOCAL_WIDTH, _SHEAR = 0.15, 0.7  # As `demons.local_width` and `demons.shear` are by default.
+_LOCAL_WIDTH, _SHEAR = 0.15, 0.7  # See `demons.local_width` and `demons.shear`.
 
 
 def as_compared(image: Image, odfs: Array, b0: Array) -> Image:

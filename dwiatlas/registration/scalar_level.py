@@ -34,16 +34,18 @@ class ScalarSettings(Schedule):
     The fields without a description are as in `DemonsSettings`.
     """
 
-    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (40, 30, 15)
+    iterations: tuple[Annotated[int, Field(ge=0)], ...] = (60, 40, 15)
     metric: Literal["auto", "correlation", "mapped"] = "auto"
     """Local correlation of the images, or once one is mapped to the other's contrast."""
     adaptive: bool = True
     """Let the images decide how stiff the warp is, and whether their outlines count."""
     remove_bias: bool = True
     """Divide each scan of a structural template by its bias field."""
-    window: Annotated[float, Field(ge=0.5, le=20)] = 2.0
+    window: Annotated[float, Field(ge=0.5, le=20)] = 1.8
     """The s.d. of local correlation's Gaussian window."""
-    update_sigma: Width = 1.3
+    update_sigma: Width = 1.1
+    coarse_breadth: Annotated[float, Field(ge=1, le=5)] = 2.2
+    """The factor on `update_sigma` below full resolution, where whole structures must move."""
     field_sigma: Width = 0.4
     rigidity: Annotated[float, Field(ge=0, le=0.5)] = 0.07
     """The penalty on change of volume: this times half the squared log-Jacobian."""

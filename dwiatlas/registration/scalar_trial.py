@@ -14,7 +14,7 @@ from dwiatlas.registration.correlation import correlation_cost
 from dwiatlas.registration.pyramid import in_voxels
 from dwiatlas.registration.scalar_level import Level, ScalarSettings, refined
 
-_SETTINGS = ScalarSettings(field_sigma=1.0, window=1.3, rigidity=0.1)
+_SETTINGS = ScalarSettings(update_sigma=1.3, field_sigma=1.0, window=1.3, rigidity=0.1)
 _ITERATIONS = 20
 _STEPS = 10, 20  # Voxels per brain radius at each level.
 # After the trial, two people's T1 images leave a mismatch of about 0.18, and their FA 0.3 to 0.4.

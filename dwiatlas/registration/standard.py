@@ -30,6 +30,8 @@ DEFAULTS = {
     "scalar.field_sigma": 0.8,
     "scalar.rigidity": 0.1,
     "scalar.window": 1.3,
+    "scalar.update_sigma": 1.3,
+    "scalar.coarse_breadth": 1.0,
     "scalar.iterations": (40, 40, 25),
 }
 """The settings whose defaults differ from those of a build.

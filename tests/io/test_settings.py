@@ -69,6 +69,14 @@ def test_format_3_still_opens():
     assert (settings.demons.focus, settings.template.lighter_sessions) == (5, True)
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_older_format_keeps_its_gaussian_and_its_blurred_target(version):
+    settings = load_settings(config=TESTS / f"formats/{version}/config.toml")
+    demons = settings.demons
+    assert (demons.bending, demons.local_mean, demons.step_floor) == (False, 0.5, 0.1)
+    assert not settings.template.deblur
+
+
 def test_one_number_is_a_list_of_one():
     demons = load_settings(overrides={"demons.levels": 2, "demons.iterations": 9}).demons
     assert (demons.levels, demons.iterations) == ((2,), (9,))

@@ -11,8 +11,9 @@ from dwiatlas.fields.grid import affine_through, moved
 from dwiatlas.fields.image import Image
 from dwiatlas.fields.warp import Warp
 from dwiatlas.io import compact
-from dwiatlas.io.records import ScanRecord
+from dwiatlas.io.records import ScanRecord, TemplateRecord
 from dwiatlas.methods import method_for
+from dwiatlas.stages.pair import Pair
 from dwiatlas.stages.sessions import subject_template
 from dwiatlas.template.deblur import deblurred
 
@@ -64,6 +65,25 @@ def test_a_second_visit_does_not_enlarge_the_white_matter(tmp_path, poses):
     blurred, sharp = (volume(compact.load_image(own[k]), np.eye(4)) for k in ("image", "sharp"))
     assert blurred / alone > 1.01
     assert sharp / alone == pytest.approx(1, abs=0.005)
+
+
+def test_a_template_is_registered_to_without_the_blur_of_its_interpolation(tmp_path):
+    method, still, other = method_for(SETTINGS), np.eye(4), pose((10, 20, -15), (1, 1, 1))
+    scan, resampled = head(still), method.warp(head(other), Warp(GRID, other))
+    files = (
+        compact.save_image(tmp_path / "scan", scan, ScanRecord("sub-a")),
+        compact.save_image(tmp_path / "template", resampled, TemplateRecord(whole=False)),
+    )
+    deep = ndimage.binary_erosion(scan.mask, iterations=2)
+
+    def contrast(changes):
+        template = Pair(SETTINGS.changed(changes), *files).sharp_template()
+        return np.polyfit(scan.oriented[deep, 3], template.oriented[deep, 3], 1)[0]
+
+    blurred = contrast({"template.deblur": False})
+    assert blurred < 0.9
+    assert contrast({}) == pytest.approx(1, abs=0.05)
+    assert contrast({"resample.interpolation": "cubic"}) == blurred
 
 
 def test_missing_data_make_no_edge():

@@ -56,6 +56,17 @@ def test_smoothing_matches_scipy(seed, shape, sigma):
     np.testing.assert_allclose(smoothed(data, np.array(sigma)), expected, atol=1e-5)
 
 
+@given(seeds, st.floats(0, 3))
+def test_quadratic_smoothing_is_a_weighted_fit_of_a_parabola(seed, sigma):
+    line, radius = np.random.default_rng(seed).normal(size=41), int(3 * sigma + 0.5)
+    offsets, expected = np.arange(-radius, radius + 1), line[20]
+    if radius:
+        roots = np.exp(-0.25 * (offsets / sigma) ** 2)
+        expected = np.polyfit(offsets, line[20 + offsets], 2, w=roots)[-1]
+    found = smoothed(line.reshape(1, -1, 1), sigma, quadratic=True)[0, 20, 0]
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
 @given(seeds, grids)
 def test_composition_and_jacobians_match_numpy(seed, grid):
     rng = np.random.default_rng(seed)
