@@ -163,9 +163,9 @@ class DemonsSettings(Schedule):
     """Demons on SH coefficients, for the method `sh`."""
 
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 12)
-    update_sigma: Width = 1.55
+    update_sigma: Width = 1.6
     """Gaussian smoothing of each update."""
-    field_sigma: Width = 0.75
+    field_sigma: Width = 0.72
     """Smoothing of the displacement field."""
     bending: bool = True
     """Smooth only the field's bends, which spares a broad change of volume; or use a Gaussian."""
@@ -181,13 +181,13 @@ class DemonsSettings(Schedule):
     """At full resolution, interpolate the moving image by a quadratic B-spline."""
     step: Literal["smoothed", "geng"] = "smoothed"
     """Divide the force by the smoothed squared gradient, or follow Geng et al. (2011)."""
-    gain: Positive = 4.0
-    """The factor on a "smoothed" step."""
+    gain: Positive = 3.0
+    """The factor on a "smoothed" step. Above 2 (1 + `momentum`), it oscillates at sharp edges."""
     step_floor: Positive = 0.3
     """The share of the mean squared gradient that is added to its denominator."""
     max_step: Annotated[float, Field(gt=0, le=1)] = 0.4
     """The longest step."""
-    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.65
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.7
     """The fraction of the last step that is added to the next."""
     reorient: bool = True
     """Rotate the coefficients at every iteration."""

@@ -43,8 +43,8 @@ class ScalarSettings(Schedule):
     """Divide each scan of a structural template by its bias field."""
     window: Annotated[float, Field(ge=0.5, le=20)] = 1.8
     """The s.d. of local correlation's Gaussian window."""
-    update_sigma: Width = 1.1
-    coarse_breadth: Annotated[float, Field(ge=1, le=5)] = 2.2
+    update_sigma: Width = 1.2
+    coarse_breadth: Annotated[float, Field(ge=1, le=5)] = 2.0
     """The factor on `update_sigma` below full resolution, where whole structures must move."""
     field_sigma: Width = 0.4
     rigidity: Annotated[float, Field(ge=0, le=0.5)] = 0.07

@@ -132,7 +132,9 @@ def test_bad_names_and_values_are_refused():
 
 def test_a_stored_file_may_hold_a_retired_setting(tmp_path):
     (tmp_path / "config.toml").write_text("format_version = 3\n[template]\nlot_size = 7")
-    assert load_settings(config=tmp_path / "config.toml") == Settings()
+    (tmp_path / "bare.toml").write_text("format_version = 3")
+    found, bare = (load_settings(config=tmp_path / f"{name}.toml") for name in ("config", "bare"))
+    assert found == bare
 
 
 def test_settings_know_the_methods_without_an_import_of_them():

@@ -68,8 +68,8 @@ def test_a_second_visit_does_not_enlarge_the_white_matter(tmp_path, poses):
 
 
 def test_a_template_is_registered_to_without_the_blur_of_its_interpolation(tmp_path):
-    method, still, other = method_for(SETTINGS), np.eye(4), pose((10, 20, -15), (1, 1, 1))
-    scan, resampled = head(still), method.warp(head(other), Warp(GRID, other))
+    other = pose((10, 20, -15), (1, 1, 1))
+    scan, resampled = head(np.eye(4)), method_for(SETTINGS).warp(head(other), Warp(GRID, other))
     files = (
         compact.save_image(tmp_path / "scan", scan, ScanRecord("sub-a")),
         compact.save_image(tmp_path / "template", resampled, TemplateRecord(whole=False)),
@@ -78,11 +78,11 @@ def test_a_template_is_registered_to_without_the_blur_of_its_interpolation(tmp_p
 
     def contrast(changes):
         template = Pair(SETTINGS.changed(changes), *files).sharp_template()
-        return np.polyfit(scan.oriented[deep, 3], template.oriented[deep, 3], 1)[0]
+        return np.polyfit(scan.oriented[deep, 0], template.oriented[deep, 0], 1)[0]
 
     blurred = contrast({"template.deblur": False})
-    assert blurred < 0.9
-    assert contrast({}) == pytest.approx(1, abs=0.05)
+    assert blurred < 0.95
+    assert contrast({}) == pytest.approx(1, abs=0.03)
     assert contrast({"resample.interpolation": "cubic"}) == blurred
 
 

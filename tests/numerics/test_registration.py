@@ -129,7 +129,9 @@ def test_an_image_registers_to_itself_by_the_identity():
     image = image_of(head())
     _, warp = registered(image, image)
     shift = np.linalg.norm(warp.positions() - warp.grid.positions(), axis=-1)
-    assert shift.mean() < 0.02 * image.grid.voxel_size
+    assert shift[regridded(image.brain, image.grid, warp.grid) > 0.5].mean() < 0.01
+    # The background has no data, and only its bends are smoothed away.
+    assert shift.mean() < 0.1 * image.grid.voxel_size
 
 
 def test_a_converged_level_stops_early(monkeypatch):
