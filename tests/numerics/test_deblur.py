@@ -82,7 +82,8 @@ def test_a_template_is_registered_to_without_the_blur_of_its_interpolation(tmp_p
 
     blurred = contrast({"template.deblur": False})
     assert blurred < 0.95
-    assert contrast({}) == pytest.approx(1, abs=0.03)
+    # Broad detail is overdone a little, so that the finest comes back too.
+    assert 0.98 < contrast({}) < 1.1
     assert contrast({"resample.interpolation": "cubic"}) == blurred
 
 
