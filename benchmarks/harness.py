@@ -135,7 +135,7 @@ def built(cohort: Path, out: Path, *flags: object) -> Cost:
 def compile_kernels(scratch: Path, method: str) -> None:
     """And the modules, as pip does when it installs."""
     compileall.compile_dir(Path(dwiatlas.__file__).parent, quiet=1)
-    run(*DWIATLAS, "demo", scratch / "demo")
+    run(*DWIATLAS, "demo", fresh(scratch / "demo"))
     cohort = scratch / "demo.work/cohort"
     run(*DWIATLAS, "build", cohort, fresh(scratch / "warm"), "--method", method, "--preset", "fast")
 
