@@ -53,10 +53,12 @@ def main(arguments: list[str] | None = None) -> int:
 def _run(options: dict[str, Any], words: list[str]) -> str:
     # Imported here, so that --help answers at once.
     from dwiatlas.cli.progress import progress_display
+    from dwiatlas.compute.allocator import reuse_freed_memory
     from dwiatlas.configs.loading import parse_override
     from dwiatlas.engines.forking import start_early
     from dwiatlas.engines.log import timed
 
+    reuse_freed_memory()
     command = options.pop("command")
     if "settings" in options:
         options["settings"] = dict(map(parse_override, options["settings"]))

@@ -16,6 +16,7 @@ from typing import Any
 
 from nipype.pipeline.plugins import MultiProcPlugin
 
+from dwiatlas.compute.allocator import reuse_freed_memory
 from dwiatlas.engines.forking import worker_context
 from dwiatlas.engines.job import JobNode
 from dwiatlas.engines.stage_log import StageLog
@@ -144,6 +145,7 @@ def hidden_main() -> Iterator[None]:
 
 
 def _start_worker() -> None:
+    reuse_freed_memory()
     gc.freeze()
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, signal.SIG_DFL)
