@@ -35,7 +35,8 @@ def has_dark_shell(values: Array, mask: Array, grid: Grid) -> bool:
         The head or the brain.
     """
     radius = grid.radius_of(mask)
-    coarse = grid.coarsened(np.maximum(radius / _VOXELS_PER_RADIUS / grid.spacing, 1))
+    steps = np.maximum(radius / _VOXELS_PER_RADIUS / grid.spacing, 1)
+    coarse = grid.boxed(mask, 2 * int(steps.max()) + 1).coarsened(steps)
     sampled, within = (
         Volume(grid, dense(each)).at(coarse.positions(), coarse.voxel_size)
         for each in (values, mask)

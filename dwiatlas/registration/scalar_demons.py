@@ -66,7 +66,6 @@ def scalar_demons(
         if metric == "mapped":
             pair = matched_contrasts(*pair, warp.on(start.grid))
         warp, breadth = warp.on(grid), settings.coarse_breadth if sigma_mm else 1
-        own = settings.model_copy(update={"update_sigma": breadth * settings.update_sigma})
-        return refined(Level.of(*pair, warp, sigma_mm), warp, own, iterations, doubt)
+        return refined(Level.of(*pair, warp, sigma_mm), warp, settings, iterations, doubt, breadth)
 
     return coarse_to_fine(refine, start, settings, levels, min_jacobian)

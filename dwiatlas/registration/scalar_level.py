@@ -1,5 +1,6 @@
 """One resolution of the demons on scalar images, and their settings."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -26,6 +27,8 @@ _BROAD_WIDTH, _BROAD_WEIGHT = 2.0, np.float32(2)
 _LEAST_VOLUME = np.float32(0.05)  # Keeps the logarithm of the Jacobian finite in a fold.
 # What a doubt of 1 adds: a penalty on shape, smoothing, and a higher floor under faint contrast.
 _MOST_SHAPE_WEIGHT, _MOST_EXTRA_SIGMA, _MOST_EXTRA_FLOOR = 0.6, 0.4, 5.0
+_MOST_EXTRA_WINDOW = 0.5  # A wider one averages more of the noise away.
+_MOST_SPARED = 0.5  # The share of the iterations that the stiffest warp does not need.
 
 
 class ScalarSettings(Schedule):
@@ -80,11 +83,20 @@ class Level:
 
 
 def refined(
-    level: Level, start: Warp, settings: ScalarSettings, iterations: int, doubt: float
+    level: Level,
+    start: Warp,
+    settings: ScalarSettings,
+    iterations: int,
+    doubt: float = 0,
+    breadth: float = 1,
 ) -> Array:
-    """Run one level, and return the displacement field. `doubt`, from 0 to 1, stiffens it."""
+    """Run one level, and return the displacement field.
+
+    `doubt`, from 0 to 1, stiffens it. `breadth` is a factor on `settings.update_sigma`.
+    """
     grid, size = start.grid, start.grid.voxel_size
-    window, sigma = in_voxels(settings.window, grid), in_voxels(settings.update_sigma, grid)
+    window = in_voxels(settings.window * (1 + _MOST_EXTRA_WINDOW * doubt), grid)
+    sigma = in_voxels(breadth * settings.update_sigma, grid)
     floor = VARIANCE_FLOOR * (1 + _MOST_EXTRA_FLOOR * doubt)
     shape_weight = _MOST_SHAPE_WEIGHT * doubt**2
     gain = settings.gain * size / (1 + shape_weight)  # A stiffer warp would oscillate otherwise.
@@ -102,6 +114,7 @@ def refined(
         accelerate(velocity, force, gain, settings.momentum, settings.max_step * size)
         return cost, velocity
 
+    iterations = math.ceil(iterations * (1 - _MOST_SPARED * doubt))
     return iterate(step, start, iterations, settings.field_sigma + _MOST_EXTRA_SIGMA * doubt)
 
 

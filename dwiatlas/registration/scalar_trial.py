@@ -14,6 +14,7 @@ from dwiatlas.registration.correlation import correlation_cost
 from dwiatlas.registration.pyramid import in_voxels
 from dwiatlas.registration.scalar_level import Level, ScalarSettings, refined
 
+# The thresholds below hold only for these.
 _SETTINGS = ScalarSettings(update_sigma=1.3, field_sigma=1.0, window=1.3, rigidity=0.1)
 _ITERATIONS = 20
 _STEPS = 10, 20  # Voxels per brain radius at each level.
@@ -71,7 +72,7 @@ def _coarsely(moving: Image, fixed: Image, start: Warp) -> tuple[Level, Warp]:
     for steps in _STEPS:
         grid = start.grid.coarsened(max(fixed.radius() / steps / start.grid.voxel_size, 1))
         level = Level.of(moving, fixed, warp := warp.on(grid), 0.5 * grid.voxel_size)
-        warp = Warp(grid, start.affine, refined(level, warp, _SETTINGS, _ITERATIONS, 0))
+        warp = Warp(grid, start.affine, refined(level, warp, _SETTINGS, _ITERATIONS))
     return level, warp
 
 
