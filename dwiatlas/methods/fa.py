@@ -22,6 +22,7 @@ class AnisotropyMethod(HarmonicMethod):
     name = "fa"
     samplings = (SHELLS,)
     preference = 60
+    deblurs_template = False
     reads: ClassVar[Reads] = {
         **HarmonicMethod.reads,
         **{name: ScalarMethod.reads[name] for name in ("features", "align", "register")},

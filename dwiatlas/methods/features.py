@@ -17,6 +17,7 @@ from dwiatlas.registration.channels import Channels
 from dwiatlas.registration.demons import demons
 from dwiatlas.sphere.harmonics import band, order_of
 
+# The section `energy` does not store these, so to change one would change stored atlases' recipe.
 _STEP_DEFAULTS = DemonsSettings(shear=0, bending=False, local_mean=0.5, gain=2, step_floor=0.1)
 
 

@@ -71,6 +71,10 @@ class Method(ABC):
     can_sharpen : bool
         Whether `template.sharpen` serves it. That needs `warp` to do no more than interpolate the
         channels and apply `reorientation()`.
+    deblurs_template : bool
+        Whether `template.deblur` serves it: `register` then gets the template's features without
+        the blur of trilinear resampling. That suits squared differences, but local correlation is
+        the worse for sharpened noise.
     takes_harmonics : bool
         Whether `reconstruct` is a plain SH fit, so that any tool's SH image can stand for it.
         A class that defines `reconstruct` does not inherit True.
@@ -100,6 +104,7 @@ class Method(ABC):
     writes_series: ClassVar[bool] = False
     is_scalar: ClassVar[bool] = False
     can_sharpen: ClassVar[bool] = False
+    deblurs_template: ClassVar[bool] = False
     takes_harmonics: ClassVar[bool] = False
     series_is_channels: ClassVar[bool] = True
     reads: ClassVar[Reads] = {"average": ("template.average",)}

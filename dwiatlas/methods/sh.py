@@ -45,6 +45,7 @@ class HarmonicMethod(Method):
     samplings: ClassVar[tuple[str, ...]] = PRECOMPUTED, SHELLS
     preference = 1
     can_sharpen = True
+    deblurs_template = True
     takes_harmonics = True
     reads: ClassVar[Reads] = {
         **Method.reads,

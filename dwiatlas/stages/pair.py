@@ -135,10 +135,8 @@ class Pair:
         The moving image is sharp, and a difference of blur would pass for one of size.
         """
         template, settings = self.fixed_features(), self.settings
-        is_linear = settings.resample.interpolation == "linear" and self.method.can_sharpen
-        # A scalar image is compared by local correlation, which is the worse for sharpened noise.
-        is_scalar = template.oriented.shape[3] == 1
-        if not settings.template.deblur or not is_linear or is_scalar:
+        is_linear = settings.resample.interpolation == "linear"
+        if not (settings.template.deblur and self.method.deblurs_template and is_linear):
             return template
         return deblurred(template, mean_variance(compact.load_grid(self.moving), template.grid))
 
