@@ -165,15 +165,15 @@ class DemonsSettings(Schedule):
     iterations: tuple[Annotated[int, Field(ge=0)], ...] = (20, 20, 12)
     update_sigma: Width = 1.6
     """Gaussian smoothing of each update."""
-    field_sigma: Width = 0.72
+    field_sigma: Width = 0.75
     """Smoothing of the displacement field."""
     bending: bool = True
     """Smooth only the field's bends, which spares a broad change of volume; or use a Gaussian."""
-    rigidity: Width = 0.45
+    rigidity: Width = 0.41
     """The penalty on change of volume, relative to the mean squared residual."""
     focus: Annotated[float, Field(ge=0, le=10)] = 8.0
     """The power of the local mismatch by which that penalty is weighted; 0 for evenly."""
-    local_width: Annotated[float, Field(ge=0, le=1)] = 0.2
+    local_width: Annotated[float, Field(ge=0, le=1)] = 0.18
     """The window in which contrast is normalised, in brain radii; 0 for none."""
     local_mean: Annotated[float, Field(ge=0, le=1)] = 0.3
     """The share of that window's mean that is subtracted. The rest holds the tissues' contrast."""
