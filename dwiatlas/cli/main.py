@@ -3,6 +3,7 @@
 import gc
 import json
 import logging
+import os
 import resource
 import signal
 import sys
@@ -59,6 +60,8 @@ def _run(options: dict[str, Any], words: list[str]) -> str:
     from dwiatlas.engines.log import timed
 
     reuse_freed_memory()
+    # No stage uses BLAS's own threads, which would spin while the libraries load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     command = options.pop("command")
     if "settings" in options:
         options["settings"] = dict(map(parse_override, options["settings"]))

@@ -10,6 +10,7 @@ from typing import Any
 from nipype.interfaces.base import Undefined
 from nipype.pipeline.engine import Node
 
+from dwiatlas.compute.allocator import return_freed_memory
 from dwiatlas.engines.layers import Branch, Homes, PlannedNode, pass_on
 from dwiatlas.errors import DwiatlasError, first_lines
 from dwiatlas.interfaces.base import Stage
@@ -116,6 +117,7 @@ class JobNode(StageNode):
             else:
                 if isinstance(node.interface, Stage) and isinstance(found, list):
                     warnings += found
+        return_freed_memory()
         with suppress(OSError):  # A full disk must not hide the cause.
             self._write_list(FAILURES, list(map(vars, failures.values())))
             self._write_list(_WARNINGS, warnings)

@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from bs4 import UnicodeDammit
 
 from dwiatlas.compute.arrays import Array
 from dwiatlas.errors import InputError
@@ -21,6 +20,8 @@ logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
 
 def read_text(path: Path) -> str:
     """Read a file in UTF-8, Windows-1252 or, with a byte-order mark, UTF-16."""
+    from bs4 import UnicodeDammit  # Slow to import, and a pair of images needs no text.
+
     require_fetched(path)
     try:
         content = path.read_bytes()

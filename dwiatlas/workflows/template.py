@@ -71,7 +71,7 @@ def init_template_wf(
     else:
         start = nodes(steps.start_template, "start").joining(joinsource, "features", "weights")
         connect(workflow, [(inputnode, start, ["features", ("weight", "weights")])])
-    affine = [rounds.affine_wf(f"affine_{n}_wf", is_last=n == last) for n in range(1, last + 1)]
+    affine = [rounds.affine_wf(f"affine_{n}_wf", n) for n in range(1, last + 1)]
     if "affine" not in replaced:  # Only our own stage has a wider search to try.
         affine.append(retry := rounds.retry_wf("retry_wf"))
         connect(workflow, [(retry, outputnode, ["retried"])])
@@ -120,13 +120,17 @@ class _Rounds:
     def each(self) -> NodeFactory:
         return self.nodes.for_each_of(self.count)
 
-    def affine_wf(self, name: str, *, is_last: bool) -> Workflow:
+    def affine_wf(self, name: str, number: int) -> Workflow:
         """Align each image. Only the last affine round's images are needed again."""
         workflow, inputnode, outputnode = _empty_round(name)
-        align = affine_stage(self.each, self.replaced, "align")
+        chosen, each = self.nodes.settings.affine, self.each
+        # A search onto a sharp target need not be repeated: `retry_wf` is there for its failures.
+        if number > 1 and chosen.start != "centred":
+            each = each.changed({"affine.search": False})
+        align = affine_stage(each, self.replaced, "align")
         connect(workflow, [(inputnode, align, _PAIR)])
         update = self._shape_update(workflow, found := (align, "affine_file"))
-        self._finish(workflow, found, update, outputnode, discard=not is_last)
+        self._finish(workflow, found, update, outputnode, discard=number < chosen.rounds)
         return workflow
 
     def nonlinear_wf(self, name: str, number: int) -> Workflow:
