@@ -132,6 +132,12 @@ def built(cohort: Path, out: Path, *flags: object) -> Cost:
     return cost
 
 
+def registered(fods: Sequence[Path], masks: Sequence[Path], out: Path) -> Cost:
+    """A timed registration of the first FOD image to the second."""
+    flags = "--type", "sh", "--moving-mask", masks[0], "--fixed-mask", masks[1]
+    return timed(*DWIATLAS, "register", *fods, fresh(out), *flags)
+
+
 def compile_kernels(scratch: Path, method: str) -> None:
     """And the modules, as pip does when it installs."""
     compileall.compile_dir(Path(dwiatlas.__file__).parent, quiet=1)

@@ -9,19 +9,17 @@ from statistics import median
 import patients
 import scalar
 from harness import (
-    DWIATLAS,
     KEEP_ALL,
     arguments,
     built,
     checked_out,
     compile_kernels,
     first_two,
-    fresh,
     peer_fods,
     referee,
+    registered,
     show,
     simulated,
-    timed,
 )
 from patients import Rows
 
@@ -36,12 +34,11 @@ def atlas(scratch: Path) -> Rows:
 
 
 def pair(scratch: Path) -> Rows:
-    cohort, out = first_two(scratch), fresh(scratch / "ours-pair")
+    cohort, out = first_two(scratch), scratch / "ours-pair"
     fods, masks = (
         sorted((peer_fods(scratch, cohort) / kind).iterdir()) for kind in ("fod", "mask")
     )
-    flags = "--type", "sh", "--moving-mask", masks[0], "--fixed-mask", masks[1]
-    figures = vars(timed(*DWIATLAS, "register", *fods, out, *flags))
+    figures = vars(registered(fods, masks, out))
     figures |= referee("score.py", cohort, out / "warp.nii.gz", "--fixed", "sub-02")
     return [("A pair of FODs", name, figures[name]) for name in ("seconds", "error_mm")]
 

@@ -19,6 +19,7 @@ from harness import (
     one,
     peer_fods,
     referee,
+    registered,
     run,
     show,
     simulated,
@@ -54,9 +55,8 @@ def planted(scratch: Path) -> Rows:
     for state in ("plain", "shrunk"):
         for scan in PLANTED_SCANS:
             images = folder / state / f"fod/{scan}.nii", peer / f"fod/{TARGET}.nii"
-            masks = ["--moving-mask", folder / state / f"mask/{scan}.nii"]
-            masks += ["--fixed-mask", peer / f"mask/{TARGET}.nii"]
-            run(*DWIATLAS, "register", *images, warps / state / scan, "--type", "sh", *masks)
+            masks = folder / state / f"mask/{scan}.nii", peer / f"mask/{TARGET}.nii"
+            registered(images, masks, warps / state / scan)
             (warps / state / scan / "warp.nii.gz").rename(warps / state / f"{scan}.nii.gz")
     folders = folder, warps / "plain", warps / "shrunk"
     figures = referee("plant.py", "score", *folders, "--pattern", "{scan}.nii.gz")

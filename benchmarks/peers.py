@@ -19,6 +19,7 @@ from harness import (
     one,
     peer_fods,
     referee,
+    registered,
     run,
     show,
     simulated,
@@ -111,7 +112,7 @@ def pair(scratch: Path) -> None:
     """Each tool starts from the peer's FODs and masks, or FA within those masks."""
     cohort, names = first_two(scratch), ("sub-01", "sub-02")
     peer = peer_fods(scratch, simulated(scratch, "--subjects", 4))
-    out = fresh(scratch / "ours-pair")
+    out = scratch / "ours-pair"
     fods, masks = ([peer / kind / f"{name}.nii" for name in names] for kind in ("fod", "mask"))
     anisotropy = [peer / f"{name}-fa.nii" for name in names]
     for name, fa in zip(names, anisotropy, strict=True):
@@ -127,10 +128,7 @@ def pair(scratch: Path) -> None:
         },
     }
     costs = {peer / f"{name}.nii": timed_once(peer / name, *own) for name, own in commands.items()}
-    costs[out / "warp.nii.gz"] = timed(
-        *DWIATLAS, "register", *fods, out, "--type", "sh",
-        "--moving-mask", masks[0], "--fixed-mask", masks[1],
-    )  # fmt: skip
+    costs[out / "warp.nii.gz"] = registered(fods, masks, out)
     slowest = costs[peer / "mrregister.nii"]
     results = [
         (name, referee("score.py", cohort, warp, "--fixed", names[1]), cost, slowest)

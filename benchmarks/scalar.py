@@ -164,13 +164,18 @@ def mask_rows(scratch: Path) -> list[Row]:
     heights = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(brain.shape), 0, -1))[
         ..., 2
     ]
-    masks = {
-        "cut": heights > np.quantile(heights[brain], 0.2),
-        "tight": ndimage.binary_erosion(brain, iterations=4),
+    t1 = image.get_fdata()
+    # The skulls are gone, so a loose mask's dura and marrow are made up: a rim of blotches.
+    blotches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=t1.shape), 2)
+    rim = np.median(t1[brain]) * np.exp(0.3 * blotches / blotches.std()) * 0.7
+    spoilt = {
+        "cut": t1 * (heights > np.quantile(heights[brain], 0.2)),
+        "tight": t1 * ndimage.binary_erosion(brain, iterations=4),
+        "loose": np.where(brain, t1, rim * ndimage.binary_dilation(brain, iterations=4)),
     }
-    for fault, kept in masks.items():
+    for fault, values in spoilt.items():
         path = scratch / f"{fault}.nii.gz"
-        nib.Nifti1Image((image.get_fdata() * kept).astype("f4"), image.affine).to_filename(path)
+        nib.Nifti1Image(values.astype("f4"), image.affine).to_filename(path)
         for setting in ("scalar.adaptive=true", "scalar.adaptive=false"):
             rows.append(
                 [fault, setting, *ours(scratch / "masks", path, moving, fixed, "--set", setting)]
