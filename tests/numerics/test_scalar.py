@@ -201,15 +201,16 @@ def textured(head):
     return replace(head, values=dense(head.values * (1 + 0.4 * folds)))
 
 
-@pytest.mark.parametrize("fault", ["cut", "tight"])
+@pytest.mark.parametrize("fault", ["cut", "tight", "loose"])
 def test_a_bad_mask_does_not_steer_the_warp(fault):
     moving, fixed = (textured(scalar_head(1, size, voxel_size=4.0)) for size in (1.0, -1.0))
-    kept = (
-        moving.grid.positions()[..., 2] > -22
-        if fault == "cut"
-        else ndimage.binary_erosion(moving.brain, iterations=2)
-    )
-    spoilt = replace(moving, values=moving.values * kept, brain=moving.brain & kept)
+    kept = {
+        "cut": moving.brain & (moving.grid.positions()[..., 2] > -22),
+        "tight": ndimage.binary_erosion(moving.brain, iterations=2),
+        "loose": ndimage.binary_dilation(moving.brain, iterations=2),
+    }[fault]
+    values = np.where(moving.brain, moving.values, np.median(moving.values[moving.brain]))
+    spoilt = replace(moving, values=dense(values * kept), brain=kept)
 
     def error(head, adaptive):
         method = method_for(

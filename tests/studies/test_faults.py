@@ -131,6 +131,14 @@ def test_if_every_scan_fails_none_is_skipped(study):
         study.build(skip_failed=True)
 
 
+def test_the_second_affine_round_keeps_the_pose_that_the_search_found(study):
+    scans = {"sub-03": coarse(2), "sub-04": coarse(4, turn=(150, 0, 0))}
+    write_bids(study.bids, scans)
+    study.build({"affine.search": True, "affine.rounds": 2, "template.rounds": 0})
+    assert {row["retried"] for row in qc_of(study.out).values()} == {"0"}
+    assert mean_distance(*(in_anatomy(study.out, *scan) for scan in scans.items())) < 7
+
+
 def test_a_bad_alignment_is_retried_and_a_bad_scan_flagged(study):
     swapped = GradientTable(coarse(3).table.directions[:, [1, 0, 2]], coarse(3).table.bvals)
     scans = {"sub-03": coarse(2), "sub-04": coarse(2, -1.0), "sub-05": coarse(4, turn=(150, 0, 0))}
