@@ -23,7 +23,8 @@ def dilated(mask: Array, grid: Grid, radius: float) -> Array:
         source = np.moveaxis(squared, axis, 0)
         squared = squared.copy()
         nearest = np.moveaxis(squared, axis, 0)
-        for shift in range(1, int(radius / spacing) + 1):
+        # A radius of whole voxels must reach them, however it was rounded.
+        for shift in range(1, int(radius / spacing + 1e-4) + 1):
             further = source + np.int16(1000 * (shift * spacing / radius) ** 2)
             np.minimum(nearest[shift:], further[:-shift], out=nearest[shift:])
             np.minimum(nearest[:-shift], further[shift:], out=nearest[:-shift])

@@ -42,7 +42,7 @@ def smoothed(data: Array, sigma: float | Array, *, quadratic: bool = False) -> A
 @lru_cache(maxsize=64)
 def _taps(sigma: float, quadratic: bool) -> Array:
     """Sample a Gaussian at whole voxels, and normalise it to sum to 1."""
-    radius = int(TRUNCATE * sigma + 0.5)
+    radius = int(TRUNCATE * sigma + 0.5001)  # At a width of 1.5, rounding must not decide it.
     squares = np.arange(-radius, radius + 1) ** 2
     weights = np.exp(-0.5 * squares / max(sigma, 1e-6) ** 2)
     if quadratic:

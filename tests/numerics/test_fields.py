@@ -150,3 +150,10 @@ def test_missing_voxels_do_not_darken_their_neighbours(interpolation):
     assert warped.known.sum() == 9 * 12 * 10
     np.testing.assert_allclose(warped.oriented[..., 0], 5 * warped.known, atol=1e-4)
     np.testing.assert_allclose(warped.scalars["b0"], 3 * warped.known, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [2.0, 2.5, 4.0, 5.0, 7.0])
+def test_a_width_in_voxels_reaches_as_far_at_any_voxel_size(size):
+    grid, point = centred_grid((15, 15, 15), size), np.pad([[[True]]], 7)
+    assert dilated(point, grid, 2 * grid.voxel_size).sum() == 33
+    assert np.count_nonzero(smoothed(point, 1.5 * grid.voxel_size / grid.spacing)) == 11**3

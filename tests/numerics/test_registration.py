@@ -192,7 +192,7 @@ def test_the_result_does_not_depend_on_units():
 
     moving, fixed = image_of(head(1)), image_of(head(2))
     expected, found = registered(moving, fixed)[1], registered(shrunk(moving), shrunk(fixed))[1]
-    assert np.abs(20 * found.positions() - expected.positions()).mean() < 0.05
+    assert np.abs(20 * found.positions() - expected.positions()).mean() < 0.01
 
 
 def test_the_solved_step_is_numpys_solution_of_the_3x3_system():
