@@ -22,7 +22,7 @@ def worker_context() -> BaseContext:
     # A plain fork can deadlock on a lock that one of the parent's threads holds.
     if len(os.fsencode(f"{util.get_temp_dir()}/listener-12345678")) > _LONGEST_SOCKET_PATH:
         return multiprocessing.get_context("spawn")
-    multiprocessing.set_forkserver_preload(["dwiatlas.workflows", "dwiatlas.engines.local"])
+    multiprocessing.set_forkserver_preload(["dwiatlas.workflows", "dwiatlas.engines.local", "bs4"])
     return multiprocessing.get_context("forkserver")
 
 

@@ -71,8 +71,14 @@ def init_template_wf(
     else:
         start = nodes(steps.start_template, "start").joining(joinsource, "features", "weights")
         connect(workflow, [(inputnode, start, ["features", ("weight", "weights")])])
-    affine = [rounds.affine_wf(f"affine_{n}_wf", n) for n in range(1, last + 1)]
-    if "affine" not in replaced:  # Only our own stage has a wider search to try.
+    can_retry = "affine" not in replaced  # Only our own stage has a wider search to try.
+    # A search onto a sharp target need not be repeated, as long as its failures are retried.
+    once_is_enough = can_retry and settings.affine.start != "centred"
+    affine = [
+        rounds.affine_wf(f"affine_{n}_wf", n, may_search=n == 1 or not once_is_enough)
+        for n in range(1, last + 1)
+    ]
+    if can_retry:
         affine.append(retry := rounds.retry_wf("retry_wf"))
         connect(workflow, [(retry, outputnode, ["retried"])])
     if frame.files:
@@ -120,13 +126,11 @@ class _Rounds:
     def each(self) -> NodeFactory:
         return self.nodes.for_each_of(self.count)
 
-    def affine_wf(self, name: str, number: int) -> Workflow:
+    def affine_wf(self, name: str, number: int, *, may_search: bool) -> Workflow:
         """Align each image. Only the last affine round's images are needed again."""
         workflow, inputnode, outputnode = _empty_round(name)
-        chosen, each = self.nodes.settings.affine, self.each
-        # A search onto a sharp target need not be repeated: `retry_wf` is there for its failures.
-        if number > 1 and chosen.start != "centred":
-            each = each.changed({"affine.search": False})
+        chosen = self.nodes.settings.affine
+        each = self.each if may_search else self.each.changed({"affine.search": False})
         align = affine_stage(each, self.replaced, "align")
         connect(workflow, [(inputnode, align, _PAIR)])
         update = self._shape_update(workflow, found := (align, "affine_file"))

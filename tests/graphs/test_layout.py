@@ -45,6 +45,26 @@ def test_the_graphs_nodes_are_the_public_stages(tmp_path, method, registration):
 
 
 @pytest.mark.parametrize(
+    ("start", "stages", "expected"),
+    [
+        ("typical", {}, [True, False]),
+        ("centred", {}, [True, True]),
+        ("typical", {"affine": interfaces.AffineRegistration()}, [True, True]),
+    ],
+)
+def test_the_second_affine_round_searches_unless_the_first_can_be_trusted(start, stages, expected):
+    settings = load_settings(overrides={"affine.start": start})
+    workflow = init_atlas_wf(scan_names=["sub-1", "sub-2"], settings=settings, stages=stages)
+    searches = [
+        node.inputs.settings.affine.search
+        for name in sorted(workflow.list_node_names())
+        if ".affine_" in name
+        and isinstance((node := workflow.get_node(name)).interface, interfaces.AffineRegistration)
+    ]
+    assert searches == expected
+
+
+@pytest.mark.parametrize(
     "stages",
     [{}, {"affine": interfaces.AffineRegistration(), "average": interfaces.AverageImages()}],
 )
