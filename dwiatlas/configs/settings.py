@@ -126,7 +126,7 @@ class FeatureSettings(Section):
 
     order: Order = 4
     """The highest SH order that is compared."""
-    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 0.8, 0.5, 0.5)
+    weights: tuple[Width, Width, Width, Width, Width] = (1.0, 1.0, 0.5, 0.5, 0.5)
     """Factors on the orders 0, 2, 4, 6 and 8."""
     tissue_weight: Width = 1.1
     """The factor on CSF and grey matter; 0 leaves them out."""
@@ -169,11 +169,11 @@ class DemonsSettings(Schedule):
     """Smoothing of the displacement field."""
     bending: bool = True
     """Smooth only the field's bends, which spares a broad change of volume; or use a Gaussian."""
-    rigidity: Width = 0.41
+    rigidity: Width = 0.52
     """The penalty on change of volume, relative to the mean squared residual."""
     focus: Annotated[float, Field(ge=0, le=10)] = 8.0
     """The power of the local mismatch by which that penalty is weighted; 0 for evenly."""
-    local_width: Annotated[float, Field(ge=0, le=1)] = 0.18
+    local_width: Annotated[float, Field(ge=0, le=1)] = 0.15
     """The window in which contrast is normalised, in brain radii; 0 for none."""
     local_mean: Annotated[float, Field(ge=0, le=1)] = 0.3
     """The share of that window's mean that is subtracted. The rest holds the tissues' contrast."""
@@ -193,7 +193,7 @@ class DemonsSettings(Schedule):
     """Rotate the coefficients at every iteration."""
     reorientation_term: bool = True
     """Include that rotation's derivative in the force."""
-    shear: Annotated[float, Field(ge=0, le=1)] = 0.6
+    shear: Annotated[float, Field(ge=0, le=1)] = 0.63
     """The fraction of the local strain that also reorients the fibres."""
     tolerance: Annotated[float, Field(ge=0)] = 1e-4
     """A level ends once an iteration changes the cost by less than this fraction."""
