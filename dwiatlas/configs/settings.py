@@ -169,7 +169,7 @@ class DemonsSettings(Schedule):
     """Smoothing of the displacement field."""
     bending: bool = True
     """Smooth only the field's bends, which spares a broad change of volume; or use a Gaussian."""
-    rigidity: Width = 0.52
+    rigidity: Width = 0.57
     """The penalty on change of volume, relative to the mean squared residual."""
     focus: Annotated[float, Field(ge=0, le=10)] = 8.0
     """The power of the local mismatch by which that penalty is weighted; 0 for evenly."""
