@@ -150,12 +150,17 @@ def pool_responses(
         group = [responses[scan] for scan in sound]
         names = dict.fromkeys(name for each in group for name in each.tissues)
         tissues = {
-            name: np.mean([one.tissues[name] for one in group if name in one.tissues], axis=0)
+            name: _mean_in_any_order([one.tissues[name] for one in group if name in one.tissues])
             for name in names
         }
-        bvals = tuple(np.mean([each.bvals for each in group], axis=0).tolist())
+        bvals = tuple(_mean_in_any_order([np.array(each.bvals) for each in group]).tolist())
         pooled |= dict.fromkeys(scans, Response(bvals, tissues, responses[scans[0]].echo_time))
     return pooled
+
+
+def _mean_in_any_order(arrays: list[Array]) -> Array:
+    """Average to the same last bit however the scans are named, since registration amplifies it."""
+    return np.sort(arrays, axis=0).mean(axis=0)
 
 
 def _free_profile(cosines: Array, samples: Array) -> Array:

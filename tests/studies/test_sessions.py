@@ -67,7 +67,7 @@ def test_no_visit_is_favoured(tmp_path):
         )
         return (second - first)[load(one(atlas, "tpl-*_mask.nii.gz"))[0] > 0]
 
-    assert relative_error(-change(exchanged), change(atlas)) < 0.02
+    assert relative_error(-change(exchanged), change(atlas)) < 1e-6
 
 
 @pytest.mark.parametrize("method", ["features", "fbf", "dsi"])
