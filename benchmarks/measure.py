@@ -39,7 +39,6 @@ from fields import ANATOMY, apply, load, positions, sample, save
 JHU = Path("/usr/share/mricron/templates/JHU-WhiteMatter-labels-1mm.nii.gz")
 MNI = "datasets/data/mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"
 COHORT = "--subjects 2 --seed 41"
-AFFINE_ONLY = "--set=scalar.iterations=[0,0,0]"
 SCANS = 200
 
 
@@ -138,8 +137,8 @@ def simulation(scratch: Path) -> None:
         )
         volumes[scan] = np.bincount(own.ravel()) * abs(np.linalg.det(fine)) / 1000
     expected, rows = nearest(labels, affine, np.mean(in_anatomy, axis=0)), []
-    for name, flags in (("T1", [AFFINE_ONLY]), ("T1", []), ("T2", []), ("FA", [])):
-        given = "--standard", files[name], "--labels", files["labels"], *flags
+    for name in ("T1", "T2", "FA"):
+        given = "--standard", files[name], "--labels", files["labels"]
         _, found = measured(atlas, out := scratch / "simulated", *given)
         with (out / "regions.tsv").open() as file:
             errors = [
@@ -147,7 +146,7 @@ def simulation(scratch: Path) -> None:
                 for row in csv.DictReader(file, delimiter="\t")
             ]
         mean, least = dice(found, expected)
-        rows.append([name + ", affine only" * bool(flags), mean, least, 100 * np.mean(errors)])
+        rows.append([name, mean, least, 100 * np.mean(errors)])
     show("Known labels", ["standard", "mean Dice", "least", "error of volume, %"], rows)
 
 
