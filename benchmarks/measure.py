@@ -62,7 +62,7 @@ def atlas_of(cohort: Path, out: Path, *flags: str) -> Path:
 
 def measured(atlas: Path, out: Path, *flags: object) -> tuple[np.ndarray, np.ndarray]:
     """The standard's point at each of the template's voxels, and the labels there."""
-    run(*DWIATLAS, "measure", atlas, out, *flags)
+    run(*DWIATLAS, "measure", atlas, fresh(out), *flags)
     warp = load(one(out, "*from-standard_*mrtrix_xfm.nii.gz"))[0]
     return warp, load(one(out, "*_dseg.nii.gz"))[0]
 
