@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from dwiatlas.compute.arrays import Array, dense
-from dwiatlas.fields.grid import Grid
+from dwiatlas.fields.grid import Grid, affine_through
 from dwiatlas.fields.image import Image, scattered
+from dwiatlas.fields.interpolation import splatted
 from dwiatlas.fields.q_map import node_weights
 from dwiatlas.fields.warp import Warp
 from dwiatlas.recon.qball import funk_radon
@@ -20,6 +21,9 @@ from dwiatlas.sphere.qspace import GradientTable
 
 _ODF_AXES = 90
 _QBALL_RADII = 0.6, 0.75, 0.9  # The shells of `quick_odfs`, as fractions of the largest |q|.
+_PROPAGATOR_SIDE = 17  # In voxels. The largest lattice just fits.
+_RAY_RADII = np.linspace(3, 6.8, 20)  # In those voxels. Nearer the origin, P is almost isotropic.
+_VOXELS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,27 +97,24 @@ def quick_odfs(values: Array, lattice: Lattice) -> Array:
 
 
 def dsi_odfs(values: Array, lattice: Lattice, order: int) -> Array:
-    """Reconstruct ODFs with DIPY's DSI model.
+    """Reconstruct ODFs by DSI (Wedeen et al. 2005), without a window on the signal.
+
+    The propagator P is the signal's Fourier transform, with its negative ringing set to zero. The
+    ODF is the integral of P r^2 along each ray. DIPY does the same a voxel at a time; here the
+    transform and the integral are each one matrix.
 
     `values` is (N, lattice channels). The result is SH coefficients of unit mass, (N, C).
     """
-    # DIPY takes a second to import, and only this function needs it.
-    from dipy.core.gradients import gradient_table
-    from dipy.core.sphere import Sphere
-    from dipy.reconst.dsi import DiffusionSpectrumModel
-
-    # DIPY wants the lattice along its axes, and takes the lowest b above 0 as one step.
-    aligned = Lattice(np.eye(3), 1000.0, lattice.squared_radius)
-    table, axes = aligned.table(), hemisphere(_ODF_AXES)
-    model = DiffusionSpectrumModel(
-        gradient_table(table.bvals, bvecs=table.directions),
-        r_start=3.0,
-        r_end=7.0,
-        filter_width=np.inf,
-    )
-    sphere, channels = Sphere(xyz=axes @ lattice.axes), aligned.channels_of(table)
-    odfs = np.zeros((len(values), len(axes)))
-    for first in range(0, len(values), 2000):
-        odfs[first : first + 2000] = model.fit(values[first : first + 2000, channels]).odf(sphere)
+    axes, side = hemisphere(_ODF_AXES), _PROPAGATOR_SIDE
+    grid = Grid((side, side, side), affine_through(np.eye(3), np.full(3, side // 2), np.zeros(3)))
+    rays = np.multiply.outer(_RAY_RADII, axes @ lattice.axes).reshape(-1, 3)
+    integral = splatted(np.kron(_RAY_RADII[:, None] ** 2, np.eye(len(axes))), grid, rays)
+    on_rays = integral.any(axis=-1)
+    transform = dense(np.cos(2 * np.pi / side * lattice.points @ grid.positions_of(on_rays).T))
+    transform[1:] *= 2  # Each point but the origin stands for its opposite too.
+    integral, odfs = integral[on_rays], np.empty((len(values), len(axes)))
+    for first in range(0, len(values), _VOXELS_AT_ONCE):
+        some = slice(first, first + _VOXELS_AT_ONCE)
+        odfs[some] = np.maximum(values[some] @ transform, 0) @ integral
     odfs /= 4 * np.pi * np.maximum(odfs.mean(axis=1, keepdims=True), 1e-30)
     return dense(odfs @ np.linalg.pinv(basis(axes, order)).T)

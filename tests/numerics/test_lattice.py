@@ -2,12 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dipy.core.gradients import gradient_table
+from dipy.core.sphere import Sphere
+from dipy.reconst.dsi import DiffusionSpectrumModel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 from support import SHARED, centred_grid, needs_shared, relative_error, seeds, smooth_noise
 
+from dwiatlas.compute.arrays import dense
 from dwiatlas.configs.settings import SpectrumSettings
 from dwiatlas.fields.grid import affine_through
 from dwiatlas.fields.image import Image
@@ -105,6 +109,25 @@ def test_a_crossing_comes_out_with_the_right_fibres(linear, mode):
         read = unit(read) * np.linalg.norm(LATTICE.q, axis=1, keepdims=True)
     expected, unturned = fibre_signal(read, CROSSING), image.oriented[0, 0, 0]
     assert relative_error(signal, expected) < 0.3 * relative_error(unturned, expected)
+
+
+@pytest.mark.parametrize("squared_radius", [8, 13, 25, 64])
+def test_odfs_are_those_of_dipys_dsi(squared_radius):
+    rng, axes = np.random.default_rng(squared_radius), hemisphere(90)
+    turn = Rotation.from_rotvec(rng.normal(size=3)).as_matrix()
+    lattice, aligned = (Lattice(own, 200.0, squared_radius) for own in (turn, np.eye(3)))
+    signals = fibre_signal(lattice.q, CROSSING) + rng.normal(0, 0.05, (5, len(lattice.q)))
+    table = aligned.table()
+    model = DiffusionSpectrumModel(
+        gradient_table(table.bvals, bvecs=table.directions),
+        r_start=3.0,
+        r_end=7.0,
+        filter_width=np.inf,
+    )
+    odfs = model.fit(signals[:, aligned.channels_of(table)]).odf(Sphere(xyz=axes @ turn))
+    odfs /= 4 * np.pi * odfs.mean(axis=1, keepdims=True)
+    expected = odfs @ np.linalg.pinv(basis(axes, 8)).T
+    np.testing.assert_allclose(dsi_odfs(dense(signals), lattice, 8), expected, atol=1e-5)
 
 
 def test_tied_keeps_diffusivities_under_any_stretch():
