@@ -1,6 +1,7 @@
 """One job: a node that runs some of a graph's nodes, for some scans or for the whole cohort."""
 
 import json
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -101,7 +102,7 @@ class JobNode(StageNode):
     def _run_unfinished(self, inputs: Values) -> None:
         """When a scan fails the others finish their branch, so one message can name them all."""
         failures: dict[str, Failure] = {}
-        warnings, last_branch = [], None
+        warnings, last_branch, started = [], None, time.monotonic()
         for branch, name, planned in self._unfinished():
             if failures and branch is not last_branch:
                 break
@@ -117,7 +118,7 @@ class JobNode(StageNode):
             else:
                 if isinstance(node.interface, Stage) and isinstance(found, list):
                     warnings += found
-        return_freed_memory()
+        return_freed_memory(time.monotonic() - started)
         with suppress(OSError):  # A full disk must not hide the cause.
             self._write_list(FAILURES, list(map(vars, failures.values())))
             self._write_list(_WARNINGS, warnings)

@@ -103,7 +103,7 @@ class SpectrumMethod(SeriesMethod):
         return image.resampled(warp, self._lattice.q, radial_trend=trend, reorient=reorient)
 
     def series(self, image: Image) -> Array:
-        return image.oriented[..., self._lattice.channels_of(self.table)]
+        return np.take(image.oriented, self._lattice.channels_of(self.table), axis=-1)
 
     def harmonics(self, image: Image) -> Image:
         filled = image.brain > 0

@@ -86,7 +86,8 @@ class Average:
         # Each run of channels is divided by the weight of the images that have it.
         for low, high in zip([0, *sizes], sizes, strict=False):
             factor = reciprocal(np.sum([self.weights[str(s)] for s in sizes if s >= high], axis=0))
-            oriented[..., low:high] = self.totals["oriented"][..., low:high] * factor[..., None]
+            totals = self.totals["oriented"][..., low:high]
+            np.multiply(totals, factor[..., None], out=oriented[..., low:high])
         scalars = {
             name: total * reciprocal(self.weights[name])
             for name, total in self.totals.items()

@@ -88,7 +88,8 @@ def deblurred(image: Image, variance: Array) -> Image:
             flow *= np.float32(weight) * (has_data[1:] & has_data[:-1])[..., None]
             along[1:] += flow
             along[:-1] -= flow
-        return dense(values * filled[..., None])
+        values *= filled[..., None]
+        return dense(values)
 
     scalars = {name: sharp(values)[..., 0] for name, values in image.scalars.items()}
     return replace(image, oriented=sharp(image.oriented), scalars=scalars)
