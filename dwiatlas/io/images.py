@@ -32,6 +32,9 @@ SUFFIXES = NIFTI + MIF
 
 _MOST_VALUES = 2**33  # A 0.7 mm whole-brain series of 500 volumes has 2**32.
 _MOST_VOXELS = 2**29  # A whole head at 0.3 mm has 2**28.
+# At levels 1 and 2, ISA-L's bytes depend on the compressor's address in memory, so a repeated build
+# would now and then give other files. Level 0 makes them a third larger.
+_GZIP_LEVEL = 3
 _SIGNS_OF_DAMAGE: tuple[Any, ...] = (
     EOFError, ValueError, TypeError, struct.error, zlib.error, isal_zlib.error, gzip.BadGzipFile,
     WrapStructError, HeaderDataError,
@@ -292,7 +295,7 @@ def _created(path: Path) -> Iterator[Any]:
     # An earlier file must last until the new one is whole: the data may even be mapped from it.
     with atomic_write(path) as draft, draft.open("wb") as file:
         zipped = path.suffix == ".gz"
-        with igzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else file as stream:
+        with igzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) if zipped else file as stream:
             yield stream
 
 

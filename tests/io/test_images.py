@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from dipy.core.geometry import cart2sphere
 from dipy.reconst.shm import real_sh_descoteaux, real_sh_tournier
+from isal import isal_zlib
 from support import SPHERE, centred_grid, dipy_basis
 
 from dwiatlas.errors import InputError
@@ -45,6 +46,17 @@ def test_masked_values_give_the_file_of_the_whole_image(tmp_path, data):
     path = write_masked(tmp_path / "a.nii", data[mask], mask, GRID)
     whole = np.where(mask.T, data.T, 0).T
     assert path.read_bytes() == write_image(tmp_path / "b.nii", whole, GRID).read_bytes()
+
+
+def test_a_files_bytes_do_not_depend_on_where_the_compressor_lies_in_memory(tmp_path):
+    grid = centred_grid((32, 32, 32), 1.0)
+    ball = np.linalg.norm(grid.positions(), axis=-1) < 12
+    image = (np.random.default_rng(0).uniform(7e-4, 8e-4, grid.shape) * ball).astype("f4")
+    occupied, versions = [], set()
+    for _ in range(5000):  # Under one address in a thousand makes a difference.
+        occupied.append(isal_zlib.compressobj(0))
+        versions.add(write_image(tmp_path / "a.nii.gz", image, grid).read_bytes())
+    assert len(versions) == 1
 
 
 @pytest.mark.parametrize("reader", [read_image, partial(verify, thoroughly=True)])
