@@ -125,7 +125,8 @@ def forecasts(scratch: Path) -> None:
         ("real", REAL_SCANS, "features"),
         ("real", REAL_SCANS, "fbf"),
     ):
-        told, out = dwiatlas.check(cohort, method=method), scratch / f"{method}-{name}"
+        told = dwiatlas.check(cohort, method=method, keep_flagged=True)  # As `built` does.
+        out = scratch / f"{method}-{name}"
         if not out.with_suffix(".json").exists():
             built(cohort, out, "--method", method)
         cost = Cost(**json.loads(out.with_suffix(".json").read_text()))
