@@ -109,7 +109,7 @@ def dsi_odfs(values: Array, lattice: Lattice, order: int) -> Array:
     grid = Grid((side, side, side), affine_through(np.eye(3), np.full(3, side // 2), np.zeros(3)))
     rays = np.multiply.outer(_RAY_RADII, axes @ lattice.axes).reshape(-1, 3)
     integral = splatted(np.kron(_RAY_RADII[:, None] ** 2, np.eye(len(axes))), grid, rays)
-    on_rays = integral.any(axis=-1)
+    on_rays = np.asarray(integral.any(axis=-1))
     transform = dense(np.cos(2 * np.pi / side * lattice.points @ grid.positions_of(on_rays).T))
     transform[1:] *= 2  # Each point but the origin stands for its opposite too.
     integral, odfs = integral[on_rays], np.empty((len(values), len(axes)))
